@@ -22,13 +22,39 @@ _LOWEST_ENERGIES = {
 }
 
 
+def _energy_and_gradient(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Add one atom's effect on all atoms at a time.
+
+    Under `vmap` on a CPU this is several times faster than differentiating a dense pair matrix or a
+    gathered pair list, and its memory is linear in the atoms.
+    """
+    axes = list(jnp.reshape(x, (-1, 3)).T)
+    atoms = jnp.arange(x.size // 3)
+
+    def add_atom(totals: list[jax.Array], other: jax.Array) -> tuple[list[jax.Array], None]:
+        offsets = [axis - axis[other] for axis in axes]
+        inverse_square = 1 / jnp.where(atoms == other, jnp.inf, sum(offset**2 for offset in offsets))
+        inverse_sixth = inverse_square**3
+        slope = 24 * inverse_square * inverse_sixth * (1 - 2 * inverse_sixth)
+        terms = [2 * inverse_sixth * (inverse_sixth - 1), *(slope * offset for offset in offsets)]
+        return [total + term for total, term in zip(totals, terms, strict=True)], None
+
+    (energies, *gradient), _ = jax.lax.scan(add_atom, [jnp.zeros_like(axes[0])] * 4, atoms)
+    return jnp.sum(energies), jnp.stack(gradient, axis=1).ravel()
+
+
+@jax.custom_jvp
+@jax.jit
 def energy(x: jax.Array) -> jax.Array:
     """4 sum (r^-12 - r^-6) over pairs of atoms, for x = (x1, y1, z1, x2, ...); +inf if two coincide."""
-    axes = x.reshape(-1, 3).T
-    same = jnp.eye(axes.shape[1], dtype=bool)
-    squares = sum((axis[:, None] - axis[None]) ** 2 for axis in axes)
-    inverse_sixth = (1 / jnp.where(same, 1, squares)) ** 3
-    return 2 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+    return _energy_and_gradient(x)[0]
+
+
+@energy.defjvp
+@jax.jit
+def _energy_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    value, gradient = _energy_and_gradient(primals[0])
+    return value, jnp.sum(gradient * tangents[0])
 
 
 def lennard_jones(atoms: int) -> Problem:

@@ -53,6 +53,7 @@ class Problem:
         if not self.dim and np.ndim(self.lower) == np.ndim(self.upper) == 0:
             raise ValueError(f"{self.name!r} has scalar `lower` and `upper`, so it needs `dim`.")
         object.__setattr__(self, "dim", self.dim or max(np.size(self.lower), np.size(self.upper)))
+        object.__setattr__(self, "lowest_everywhere", self.lowest_everywhere or not self.bounded)
         for field in ("lower", "upper") if self.x_star is None else ("lower", "upper", "x_star"):
             value = np.array(getattr(self, field), np.float64)
             if value.shape not in ((), (self.dim,)):
@@ -132,7 +133,7 @@ class Problem:
 
     @property
     def _movable(self) -> bool:
-        return not self.constraints and (self.lowest_everywhere or not self.bounded)
+        return self.lowest_everywhere and not self.constraints
 
     def _anchor(self, action: str) -> np.ndarray:
         """The point that a transformation must keep in the box; without bounds, any will do."""
