@@ -1,0 +1,27 @@
+"""Evaluating the rows of a step inside a compiled program, in chunks that bound the memory."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxglob.engine.rows import Rows
+from jaxglob.problem.model import Outputs
+
+# Without a batch_size, a chunk holds at most this many coordinates: within a CPU's cache, or enough to fill a GPU.
+CHUNK_COORDINATES = {False: 2**18, True: 2**26}
+
+
+def evaluate_rows(
+    at: Callable[[jax.Array], Outputs], rows: Rows, batch_size: int | None, wide: bool
+) -> Outputs:
+    count, size = len(rows.live), rows.x.shape[1]
+    limit = batch_size or max(1, CHUNK_COORDINATES[wide] // size)
+    if count <= limit:
+        return jax.vmap(at)(rows.x if rows.moved is None else rows.take(jnp.arange(count)))
+
+    # Equal chunks, the last padded with repeats, so that the objective is compiled once.
+    chunks = -(-count // limit)
+    indices = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+    outputs = jax.lax.map(lambda chunk: jax.vmap(at)(rows.take(chunk)), indices)
+    return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:count], outputs)

@@ -1,0 +1,81 @@
+"""The search as one XLA program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from jaxglob.engine.batching import evaluate_rows
+from jaxglob.engine.driver import NO_BUDGET, Driver, Plan, Run, Settings
+from jaxglob.engine.protocol import Decide, Stage
+from jaxglob.engine.result import Result, Status
+from jaxglob.problem.constraints import Form
+from jaxglob.problem.function import Signature
+from jaxglob.problem.model import Model
+from jaxglob.problem.objective import Objective
+
+
+class Program(NamedTuple):
+    """All that picks a compiled program, apart from the shapes of its inputs."""
+
+    plan: Plan
+    objective: Objective
+    forms: tuple[Form, ...]
+    signature: Signature
+    """Of the pair `(args, constraint data)`."""
+    batch_size: int | None
+
+
+class Loop:
+    """A program with its inputs. Built inside a trace."""
+
+    def __init__(self, program: Program, settings: Settings, numbers: list[Any]) -> None:
+        args, data = program.signature.rebuild(numbers)
+        layout = program.plan.variables.layout
+        self.program = program
+        self.model = Model(program.objective, args, program.forms, data, layout, settings.box.dtype)
+        self.driver = Driver(program.plan, settings, self.model.equality)
+
+    def start(self) -> Run:
+        return self.driver.start(self.model.shapes.aux)
+
+    def advance(self, run: Run, pause: jax.Array | int = NO_BUDGET) -> Run:
+        """Search until the end, or until `nfev` reaches `pause`.
+
+        Each stage is a loop of its own, so a hot loop holds no other stage's work, and under `vmap` a stage
+        that no member is in costs nothing.
+        """
+
+        def running(run: Run) -> jax.Array:
+            return (self.driver.status(run) == int(Status.RUNNING)) & (run.ledger.nfev < pause)
+
+        def due(index: int, run: Run) -> jax.Array:
+            return running(run) & (run.state.stage == index)
+
+        def each_stage(run: Run) -> Run:
+            for index, stage in enumerate(self.driver.stages):
+                run = lax.while_loop(functools.partial(due, index), functools.partial(self._step, stage), run)
+            return run
+
+        return lax.while_loop(running, each_stage, run)
+
+    def _step(self, stage: Stage, run: Run) -> Run:
+        if isinstance(stage, Decide):
+            return self.driver.decide(stage, run)
+        run, rows = self.driver.ask(stage, run)
+        at = self.model.values_and_derivatives if stage.gradient and rows.moved is None else self.model.values
+        outputs = evaluate_rows(at, rows, self.program.batch_size, self.program.plan.wide)
+        return self.driver.tell(stage, run, rows, outputs)
+
+
+# The cache keeps the user's functions alive, so it is bounded.
+@functools.lru_cache(maxsize=256)
+def solver(program: Program) -> Callable[[Settings, list[Any]], Result]:
+    @jax.jit
+    def jaxglob_solve(settings: Settings, numbers: list[Any]) -> Result:
+        loop = Loop(program, settings, numbers)
+        return loop.driver.result(loop.advance(loop.start()))
+
+    return jaxglob_solve

@@ -1,0 +1,121 @@
+"""What a method and the engine say to each other."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglob.engine.archive import Archive
+from jaxglob.engine.options import Options
+from jaxglob.problem.space import Space
+
+Tree = TypeVar("Tree")
+
+FINISHED = -1
+"""The `stage` of a method that has nothing more to ask."""
+
+
+class Task(NamedTuple):
+    """What a method may know of the problem. The budget and the target are withheld, so that they
+    decide only where a search ends and never its path."""
+
+    space: Space
+    equality: np.ndarray
+    """A static mask with one entry a constraint row: true for c(x) = 0, false for c(x) <= 0."""
+    tolerance: jax.Array
+    """The largest violation that counts as feasible."""
+    gradient_cost: int
+    """Evaluations for a value with its gradient: 1 if exact, n + 1 or 2n + 1 by differences."""
+    wide: bool
+    """Whether the backend is an accelerator, on which large batches cost little more than small ones."""
+
+    @property
+    def constrained(self) -> bool:
+        return self.equality.size > 0
+
+
+class Query(NamedTuple):
+    x: jax.Array
+    """A batch of points, of the same shape at every step of a stage."""
+    live: jax.Array | None = None
+    """The rows that are wanted, or None for all. Only these are counted."""
+
+
+class Reply(NamedTuple):
+    """The answer to a query, row by row. It never holds a NaN."""
+
+    x: jax.Array
+    """The points as evaluated: projected into the space, and with `x0` as the very first of a run."""
+    live: jax.Array
+    value: jax.Array
+    """Infinite for a bad or idle row."""
+    violation: jax.Array
+    """Zero if feasible, or else the largest violation of a constraint. Infinite for a bad or idle row."""
+    constraints: jax.Array
+    sound: jax.Array
+    """Whether the value, the constraints and all their derivatives were finite."""
+    gradient: Any = None
+    jacobian: Any = None
+    """In a gradient stage. Zero for rows that are not sound, and for fixed and integer variables."""
+
+
+class Evaluate(NamedTuple):
+    """A stage that asks for points and is told about them."""
+
+    ask: Callable[[Task, Any], tuple[Any, Query]]
+    tell: Callable[[Task, Any, Reply], Any]
+    gradient: bool = False
+
+
+class Decide(NamedTuple):
+    """A stage that evaluates nothing: the place for rare or costly work, outside the hot loops."""
+
+    update: Callable[[Task, Any], Any]
+
+
+Stage = Evaluate | Decide
+
+
+class Report(NamedTuple):
+    """A method's part of the result."""
+
+    nit: jax.Array
+    minima: Archive | None = None
+    info: dict[str, jax.Array] | None = None
+
+
+class Method(Options):
+    """A search, as pure functions over a state.
+
+    The state is a NamedTuple of arrays of fixed shapes. Its field `stage` is the index of the stage to
+    run next, or FINISHED. The engine repeats a stage for as long as the state names it, and casts each new
+    state to the dtypes of the first, so `stage=POLISH` needs no conversion.
+    """
+
+    def init(self, task: Task, key: jax.Array) -> Any:
+        raise NotImplementedError
+
+    def stages(self, task: Task) -> Sequence[Stage]:
+        """Every `Evaluate` compiles the objective once more, so have few."""
+        raise NotImplementedError
+
+    def report(self, task: Task, state: Any) -> Report:
+        raise NotImplementedError
+
+    def may_stop(self, task: Task, state: Any) -> jax.Array | bool:
+        """A stopping rule that applies only when the user gave no budget."""
+        return False
+
+
+def select(condition: jax.Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` over a pytree, with `condition` matched to the leading axes of each leaf."""
+
+    def where(first: jax.Array, second: jax.Array) -> jax.Array:
+        if first is second:
+            return first
+        trailing = max(jnp.ndim(first), jnp.ndim(second)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), first, second)
+
+    return jax.tree.map(where, chosen, otherwise)

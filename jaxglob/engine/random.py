@@ -1,0 +1,71 @@
+"""Random numbers that fuse into the kernel that uses them.
+
+On a CPU every `jax.random` call is a loop of its own, which costs about as much time as a whole step of a
+local search and adds to compilation. These draws are a counter passed through a keyed integer hash (three
+rounds of Wellons's "lowbias32" xorshift-multiply). They suit a search, not cryptography or statistics. As in JAX,
+use a key once: to draw or to split.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Shape = tuple[int, ...]
+
+
+def split(key: jax.Array, count: int = 2) -> jax.Array:
+    return bits(key, (count, 2))
+
+
+def bits(key: jax.Array, shape: Shape) -> jax.Array:
+    counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    return _hash(counter, key[0], key[1])
+
+
+def uniform(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
+    """Draws from the open interval (0, 1)."""
+    return _to_unit(bits(key, shape), dtype)
+
+
+def normal(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
+    return (math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, np.float32) - 1)).astype(dtype)
+
+
+def integers(key: jax.Array, shape: Shape, count: jax.Array | int) -> jax.Array:
+    """Draws from 0, ..., count - 1."""
+    return lax.rem((bits(key, shape) >> 1).astype(np.int32), jnp.broadcast_to(jnp.int32(count), shape))
+
+
+def low_discrepancy(key: jax.Array, indices: jax.Array, size: int, dtype: Any) -> jax.Array:
+    """Points `indices` of the sequence frac(shift + index * sqrt(prime)) in the unit cube of `size` dimensions.
+
+    The key sets the shift. Unlike Sobol points these need no table and exist in any dimension.
+    """
+    steps = (np.sqrt(_primes(size)) % 1 * 2**32).astype(np.uint32)
+    return _to_unit(bits(key, (1, size)) + indices.astype(np.uint32)[:, None] * steps[None], dtype)
+
+
+@jax.jit
+def _hash(word: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
+    for round_key in (first, second, first + np.uint32(0x9E3779B9)):
+        word += round_key
+        word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
+        word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
+        word ^= word >> 16
+    return word
+
+
+def _to_unit(words: jax.Array, dtype: Any) -> jax.Array:
+    # 23 bits and a half are exact in float32, so neither end is ever reached.
+    return ((words >> 9).astype(dtype) + 0.5) / 2**23
+
+
+def _primes(count: int) -> np.ndarray:
+    sieve = np.ones(20 * count, bool)
+    for factor in range(2, math.isqrt(len(sieve)) + 1):
+        sieve[factor * factor :: factor] = False
+    return np.flatnonzero(sieve)[2 : count + 2]

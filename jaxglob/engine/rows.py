@@ -1,0 +1,83 @@
+"""The points that answer a query: its own, and those of finite differences."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxglob.problem.space import Space
+
+
+class Rows(NamedTuple):
+    """Each queried point, followed by its difference points, numbered in one sequence.
+
+    A difference point is built only when `take` asks for it, so n of them need no n x n array.
+    """
+
+    x: Any
+    """The queried points, of shape (batch, n)."""
+    moved: Any
+    """The coordinate that each difference point has instead, of shape (batch, 1 or 2, n), or None."""
+    live: Any
+    """For every row, whether it is wanted and within the budget."""
+
+    @property
+    def per_point(self) -> int:
+        return len(self.live) // len(self.x)
+
+    def take(self, indices: Any, xp: ModuleType = jnp) -> Any:
+        if self.moved is None:
+            return self.x[indices]
+        size = self.x.shape[1]
+        point, offset = indices // self.per_point, indices % self.per_point - 1
+        coordinate = self.moved.reshape(len(self.x), -1)[point, offset]
+        is_moved = (xp.arange(size, dtype=indices.dtype)[None] == (offset % size)[:, None]) & (offset >= 0)[
+            :, None
+        ]
+        return xp.where(is_moved, coordinate[:, None], self.x[point])
+
+    def at_points(self, outputs: jax.Array) -> jax.Array:
+        """The outputs of the queried points themselves."""
+        return outputs[:: self.per_point]
+
+    def derivatives(self, outputs: jax.Array) -> jax.Array:
+        """Difference quotients of shape (batch, m, n), from outputs of shape (rows, m)."""
+        batch, count, size = self.moved.shape
+        grouped = outputs.reshape(batch, self.per_point, -1)
+        rises = (grouped[:, 1:] - grouped[:, :1]).reshape(batch, count, size, -1)
+        steps = (self.moved - self.x[:, None])[..., None]
+        quotients = rises / jnp.where(steps == 0, 1, steps)
+        if count == 1:
+            return quotients[:, 0].mT
+        # The slope at x of the parabola through the three points, whether centred or one-sided.
+        near, far = steps[:, 0], steps[:, 1]
+        return ((quotients[:, 0] * far - quotients[:, 1] * near) / jnp.where(far == near, 1, far - near)).mT
+
+
+def rows_for(
+    space: Space, x: jax.Array, live: jax.Array, difference_points: int, remaining: jax.Array
+) -> Rows:
+    moved = None
+    if difference_points:
+        moved = jax.vmap(lambda point: moved_coordinates(space, point, difference_points))(x)
+        wanted = jnp.concatenate([jnp.ones(1, bool), jnp.tile(space.continuous, difference_points)])
+        live = (live[:, None] & wanted[None]).ravel()
+    return Rows(x, moved, live & (jnp.cumsum(live, dtype=jnp.int32) <= remaining))
+
+
+def moved_coordinates(space: Space, x: jax.Array, count: int) -> jax.Array:
+    """For each variable, the `count` nearby values at which to take a difference, inside the bounds."""
+    # The step balances truncation, on a tenth of the region, against the rounding of x. It has no unit of its own.
+    length = 0.1 * space.scale
+    step = length * (space.eps * jnp.maximum(jnp.abs(x) / length, 1)) ** (1 / (count + 1))
+    step = jnp.minimum(
+        jnp.maximum(step, 4 * space.eps * jnp.abs(x)), (space.upper - space.lower) / (2 * count)
+    )
+    inward = jnp.where(x + count * step <= space.upper, step, -step)
+    if count == 1:
+        steps = inward[None]
+    else:
+        centred = (space.lower <= x - step) & (x + step <= space.upper)
+        steps = jnp.stack([inward, jnp.where(centred, -inward, 2 * inward)])
+    return jnp.where(space.continuous[None], space.project(x[None] + steps), x[None])

@@ -1,0 +1,1 @@
+"""Local searches that advance by one trial point a step."""

@@ -1,0 +1,49 @@
+"""A batch of local searches, each advanced by one trial point a step."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxglob.engine.protocol import Query, Reply, Task, select
+from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver
+
+
+class Lanes(NamedTuple):
+    """The operations on a `Lane` whose fields have a leading batch axis."""
+
+    task: Task
+    solver: LocalSolver
+
+    @classmethod
+    def of(cls, task: Task, solver: LocalSolver) -> "Lanes":
+        return cls(task, solver)
+
+    def start(self, x: jax.Array) -> Lane:
+        return jax.vmap(functools.partial(self.solver.start, self.task))(self.task.space.project(x))
+
+    def refill(self, lanes: Lane, chosen: jax.Array, x: jax.Array) -> Lane:
+        return select(chosen, self.start(x), lanes)
+
+    def advance(self, lanes: Lane, reply: Reply) -> Lane:
+        stepped = jax.vmap(functools.partial(self.solver.step, self.task))(lanes, reply)
+        stepped = stepped._replace(steps=lanes.steps + 1, status=stepped.status.astype(jnp.int32))
+        return select(reply.live, stepped, lanes)
+
+
+def trials(lanes: Lane) -> Query:
+    return Query(lanes.trial, searching(lanes))
+
+
+def searching(lanes: Lane) -> jax.Array:
+    return lanes.status == SEARCHING
+
+
+def abandon(lanes: Lane, chosen: jax.Array) -> Lane:
+    return lanes._replace(status=jnp.where(chosen & searching(lanes), ABANDONED, lanes.status))
+
+
+def minimum_values(lanes: Lane) -> jax.Array:
+    """The value of each lane that has converged to a feasible point, and infinity for the others."""
+    return jnp.where((lanes.status == CONVERGED) & (lanes.violation == 0), lanes.value, jnp.inf)

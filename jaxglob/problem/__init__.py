@@ -1,0 +1,1 @@
+"""What is minimised: the search space, the objective and the constraints."""

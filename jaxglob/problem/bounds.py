@@ -1,0 +1,116 @@
+"""The forms in which users write a box, read into flat vectors."""
+
+import sys
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglob.problem.layout import NUMBERS, Layout, array_module
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """The box `lower <= x <= upper`.
+
+    Each side is a scalar, an array or a pytree shaped like the variables. A scalar stands for all the
+    variables below it, and `None` or an infinity for no limit.
+    """
+
+    lower: Any
+    upper: Any
+
+
+class Pairs(Bounds):
+    """Flat sides that came from one `(low, high)` pair a variable."""
+
+
+def read_box(box: Any, name: str) -> Bounds:
+    """Any accepted form of the argument called `name`, as `Bounds`."""
+    if box is None:
+        return Bounds(None, None)
+    if isinstance(box, Bounds):
+        return box
+    # Importing scipy.optimize is slow, and whoever holds its Bounds has done so already.
+    if isinstance(box, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+        return Bounds(box.lb, box.ub)
+    if isinstance(box, np.ndarray | jax.Array) and box.shape[1:] == (2,):
+        return Pairs(box[:, 0], box[:, 1])
+    try:
+        pairs = [(low, high) for low, high in box]
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs or not all(_is_scalar(limit) for pair in pairs for limit in pair):
+        raise ValueError(
+            f"{name} must be one (low, high) pair a variable, as in [(0, 1), (-5, 5)], or "
+            f"jaxglob.Bounds(lower, upper) for scalars, arrays and pytrees; got {box!r:.80}."
+        )
+    return Pairs(
+        [-np.inf if low is None else low for low, _ in pairs],
+        [np.inf if high is None else high for _, high in pairs],
+    )
+
+
+def layout_of(*boxes: Bounds) -> Layout:
+    """The variables that boxes imply when there is no `x0`: those of their most detailed side."""
+    sides = [side for box in boxes for side in (box.lower, box.upper) if side is not None]
+    if not sides:
+        raise ValueError(
+            "Give at least one of x0, bounds and start_region, so that there is a place to start."
+        )
+    layouts = [
+        Layout.of(np.empty(len(side)) if type(side) in (list, tuple) and all(map(_is_scalar, side)) else side)
+        for side in sides
+    ]
+    return max(layouts, key=lambda layout: (layout.size, layout.structure.num_nodes, len(layout.shapes[0])))
+
+
+def flat_sides(box: Bounds, layout: Layout, name: str, xp: ModuleType) -> tuple[Any, Any]:
+    """The lower and upper limit of every entry of the flat vector."""
+    if isinstance(box, Pairs) and len(box.lower) != layout.size:
+        raise ValueError(
+            f"{name} has {len(box.lower)} (low, high) pairs for {layout.size} variables. Give one pair a "
+            "variable, or jaxglob.Bounds(lower, upper)."
+        )
+    try:
+        return spread(box.lower, layout, -np.inf, xp), spread(box.upper, layout, np.inf, xp)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} does not fit the variables, which have structure {layout.structure} and shapes "
+            f"{list(layout.shapes)}. Give numbers in that structure, or scalars. ({error})"
+        ) from None
+
+
+def spread(side: Any, layout: Layout, missing: float, xp: ModuleType) -> Any:
+    """One float a variable, from a scalar, a flat vector or a prefix of the variables' pytree."""
+    if side is None:
+        return np.full(layout.size, missing)
+    if isinstance(side, np.ndarray | jax.Array) and side.shape == (layout.size,):
+        return xp.asarray(side, float)
+    if type(side) in (list, tuple) and len(side) == layout.size and all(map(_is_scalar, side)):
+        return xp.asarray([missing if limit is None else limit for limit in side], float)
+    template = layout.structure.unflatten([np.broadcast_to(0.0, shape) for shape in layout.shapes])
+    return xp.concatenate(_spread_below(side, template, missing))
+
+
+def _spread_below(side: Any, template: Any, missing: float) -> list[Any]:
+    if isinstance(template, np.ndarray):
+        xp = array_module(jax.tree.leaves(side))
+        return [xp.broadcast_to(xp.asarray(missing if side is None else side, float), template.shape).ravel()]
+    children, node = jax.tree.flatten(template, is_leaf=lambda child: child is not template)
+    if _is_scalar(side) or getattr(side, "shape", None) == (1,):
+        sides = [side] * len(children)
+    else:
+        sides = node.flatten_up_to(side)
+    return [
+        part
+        for limit, child in zip(sides, children, strict=True)
+        for part in _spread_below(limit, child, missing)
+    ]
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or isinstance(value, NUMBERS) or getattr(value, "shape", None) == ()

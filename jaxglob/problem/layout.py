@@ -1,0 +1,70 @@
+"""The user's pytree of variables, and the flat vector that the methods see."""
+
+import math
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+NUMBERS = (int, float, np.number)
+
+
+def is_traced(values: Iterable[Any]) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def array_module(values: Iterable[Any]) -> ModuleType:
+    """NumPy for concrete values: it compiles nothing and is far quicker on small arrays."""
+    return jnp if is_traced(values) else np
+
+
+def is_written_array(node: Any) -> bool:
+    """Whether `node` is a plain, possibly nested, list or tuple of numbers, which means an array."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(entry, NUMBERS) for entry in node):
+        return True
+    return all(is_written_array(row) and len(row) == len(node[0]) for row in node)
+
+
+class Layout(NamedTuple):
+    """The structure of the variables and the shape of each leaf."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree, is_leaf=is_written_array)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, tree: Any, xp: ModuleType, dtype: Any) -> Any:
+        return xp.concatenate(
+            [xp.asarray(leaf, dtype).ravel() for leaf in self.structure.flatten_up_to(tree)]
+        )
+
+    def unflatten(self, vectors: Any) -> Any:
+        """Rebuild the pytree from the last axis of `vectors`, keeping the axes before it."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            end = start + math.prod(shape)
+            leaves.append(vectors[..., start:end].reshape(vectors.shape[:-1] + shape))
+            start = end
+        return self.structure.unflatten(leaves)
+
+    def name(self, index: int) -> str:
+        """How a user would write entry `index` of the flat vector, such as `x['rate'][2]`."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            if index < math.prod(shape):
+                position = "".join(f"[{i}]" for i in np.unravel_index(index, shape))
+                return f"x{jax.tree_util.keystr(path)}{position}"
+            index -= math.prod(shape)
+        raise IndexError(index)

@@ -1,0 +1,85 @@
+"""What `fun` returns and where its gradient comes from."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from jaxglob.problem.function import Static
+from jaxglob.problem.layout import Layout
+
+DIFFERENCE_POINTS = {"2-point": 1, "3-point": 2}
+"""The extra points that each scheme evaluates for one variable."""
+
+
+class Objective(NamedTuple):
+    fun: Static
+    jac: str | Static
+    """"reverse", "forward", "2-point", "3-point", "returned" (by `fun`), or the user's gradient function."""
+    has_aux: bool
+
+    @classmethod
+    def read(cls, fun: Any, jac: Any, has_aux: bool, on_host: bool) -> "Objective":
+        if not callable(fun):
+            raise TypeError(f"fun must be a function of x that returns a scalar; got {fun!r:.80}.")
+        if callable(jac):
+            jac = Static(jac)
+        elif jac is True:
+            jac = "returned"
+        elif jac is None or jac is False or jac == "auto":
+            jac = "2-point" if on_host else "reverse"
+        elif jac not in ("reverse", "forward", *DIFFERENCE_POINTS):
+            raise ValueError(
+                f"Unknown jac {jac!r}. Choose 'auto', 'reverse', 'forward', '2-point', '3-point', a function, "
+                "or True if fun returns (value, gradient)."
+            )
+        if on_host and jac in ("reverse", "forward"):
+            raise ValueError(
+                f"jac={jac!r} cannot differentiate a black box. Use '2-point', '3-point' or a function."
+            )
+        return cls(Static(fun), jac, bool(has_aux))
+
+    @property
+    def difference_points(self) -> int:
+        return DIFFERENCE_POINTS.get(self.jac, 0) if isinstance(self.jac, str) else 0
+
+    def unpack(self, output: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
+        """The scalar value, the gradient or None, and the aux or None in what `fun` returned.
+
+        With both, the order is that of `jax.value_and_grad`: `((value, aux), gradient)`.
+        """
+        gradient = aux = None
+        if self.jac == "returned":
+            output, gradient = _pair(output, "jac=True", "(value, gradient)")
+        if self.has_aux:
+            output, aux = _pair(output, "has_aux=True", "(value, aux)")
+        if output is None or isinstance(output, tuple | dict):
+            raise TypeError(
+                f"fun must return a scalar, but returned {type(output).__name__}. Pass has_aux=True for "
+                "(value, aux), or jac=True for (value, gradient)."
+            )
+        value = xp.asarray(output)
+        if value.size != 1:
+            raise ValueError(
+                f"fun must return a scalar, but returned shape {value.shape}. Reduce it, as by a sum."
+            )
+        if value.dtype.kind in "cOSU":
+            raise TypeError(f"fun must return a real number, but returned {value.dtype}.")
+        return value.reshape(()), gradient, aux
+
+
+def flat_gradient(gradient: Any, layout: Layout, xp: ModuleType, dtype: Any) -> Any:
+    """A gradient that the user computed, as a vector."""
+    try:
+        flat = layout.flatten(gradient, xp, dtype)
+    except ValueError:
+        flat = None
+    if flat is None or flat.size != layout.size:
+        raise ValueError(
+            f"The gradient must be shaped like x: structure {layout.structure}, shapes {list(layout.shapes)}."
+        )
+    return flat
+
+
+def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(f"With {option}, fun must return the pair {form}.")
+    return output[0], output[1]
