@@ -5,8 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.api.minimize import minimize
+from jaxglob.engine.result import Result
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.constraints import Equality, Inequality
 from jaxglob.suites import transforms
@@ -72,21 +75,21 @@ class Problem:
         """The value at which a run counts as a success, f* + 1e-4 max(1, |f*|); None without f*."""
         return None if self.f_star is None else self.f_star + _SUCCESS_TOLERANCE * max(1, abs(self.f_star))
 
-    def minimize(self, *, dtype: Any = None, **options: Any) -> Any:
+    def minimize(self, *, dtype: Any = None, **options: Any) -> Result:
         """Call `jaxglob.minimize` with this box, args and constraints; `options` add to or replace them.
 
         `dtype` is float32 or float64, by default JAX's current float. The search is not told `f_star`.
         """
-        from jaxglob.api.minimize import minimize
-
         dtype = _float_dtype(dtype)
 
         def cast(leaf: Any) -> Any:
             is_float_array = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f"
             return leaf.astype(dtype, copy=False) if is_float_array else leaf
 
-        own = {
-            "bounds" if self.bounded else "start_region": Bounds(cast(self.lower), cast(self.upper)),
+        if options.get("x0") is not None:
+            options["x0"] = jnp.asarray(options["x0"], dtype)
+        own: dict[str, Any] = {
+            "bounds" if self.bounded else "start_region": Bounds(*_narrowed(self.lower, self.upper, dtype)),
             "args": jax.tree.map(cast, self.args),
             "constraints": self.constraints,
         }
@@ -152,3 +155,12 @@ def _float_dtype(requested: Any) -> np.dtype:
     if dtype.itemsize > widest.itemsize:
         raise ValueError("float64 is switched off: call jax.config.update('jax_enable_x64', True) first.")
     return dtype
+
+
+def _narrowed(lower: np.ndarray, upper: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The box in `dtype`, rounded inward wherever that leaves it a point."""
+    low, high = lower.astype(dtype), upper.astype(dtype)
+    return (
+        np.where(low < lower, np.nextafter(low, high), low),
+        np.where(high > upper, np.nextafter(high, low), high),
+    )
