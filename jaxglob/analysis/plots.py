@@ -33,7 +33,7 @@ def plot_profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlim=(1, factors[-1]), ylim=(-0.02, 1.02))
     ax.set(xlabel="cost, as a multiple of the best solver's", ylabel="share of problems")
     ax.grid(alpha=0.3)
-    _legend(ax, lines, profile.ratios, loc="lower right")
+    _legend(ax, lines, profile.ratios)
     return ax
 
 
@@ -69,11 +69,19 @@ def plot_landscape(
     """Contours of a problem of two variables over its box, with the minima of `result`.
 
     Each colour covers an equal area, so that basins show on any scale. Where an inequality fails is
-    greyed, and equalities are lines. It evaluates `resolution` squared points.
+    greyed, and equalities are lines. A start region is widened to hold the best point. It evaluates
+    `resolution` squared points.
     """
     check_landscape(problem)
     ax = ax or new_axes()
-    grid = np.meshgrid(*np.linspace(problem.lower, problem.upper, resolution).T)
+    lower, upper = problem.lower, problem.upper
+    if result is not None and not problem.bounded:
+        best, margin = np.asarray(result.x), (upper - lower) / 20
+        lower, upper = (
+            np.where(best < lower, best - margin, lower),
+            np.where(best > upper, best + margin, upper),
+        )
+    grid = np.meshgrid(*np.linspace(lower, upper, resolution).T)
     _draw_values(ax, grid, _on_grid(problem.fun, problem.args, grid)[0])
     for constraint in problem.constraints:
         for residual in _on_grid(constraint.fun, constraint.args, grid):
@@ -82,6 +90,7 @@ def plot_landscape(
             ax.contour(*grid, residual, levels=[0], colors="black", linewidths=0.8)
     if result is not None:
         minima = np.asarray(result.minima.x)[1 : int(result.minima.count)]
+        minima = minima[np.all((lower <= minima) & (minima <= upper), axis=1)]
         marks = {"best": ax.scatter(*np.asarray(result.x), s=180, marker="*", c="red", edgecolors="white")}
         if len(minima):
             marks["other minima"] = ax.scatter(*minima.T, s=25, c="white", edgecolors="black")
@@ -103,12 +112,15 @@ def check_landscape(problem: Problem) -> None:
         raise TypeError("A landscape can show only jaxglob.Inequality and jaxglob.Equality constraints.")
 
 
-def new_axes() -> "Axes":
+def new_axes(window: bool = True) -> "Axes":
+    """Axes on a new figure, which pyplot manages if it may be shown in a window."""
     try:
-        from matplotlib import pyplot
+        from matplotlib import figure, pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib, the `plot` extra: pip install 'jaxglob[plot]'.") from error
-    return pyplot.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+    return (pyplot.figure if window else figure.Figure)(
+        figsize=(6.4, 4.4), layout="constrained"
+    ).add_subplot()
 
 
 def _best_within(runs: Runs, budgets: np.ndarray) -> np.ndarray:

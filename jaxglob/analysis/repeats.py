@@ -74,7 +74,9 @@ def compare(
 class _Trial:
     """One solver's runs, before it is known what counts as a success."""
 
-    def __init__(self, problem: Problem, options: dict[str, Any], keys: np.ndarray, vectorize: bool | None):
+    def __init__(
+        self, problem: Problem, options: dict[str, Any], keys: np.ndarray, vectorize: bool | None
+    ) -> None:
         self.problem, self.options, self.keys = problem, options, keys
         self.vectorize = _gains_from_vmap(problem, options) if vectorize is None else vectorize
         # The budget is traced, so a budget of 1 compiles the very program that the runs use.

@@ -1,0 +1,35 @@
+"""The `jaxglob` command: list, solve and compare."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import jax
+
+from jaxglob.cli.models import explain
+from jaxglob.cli.parser import parse
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, or 1 for a search without success, 2 for a mistake, 130 for Ctrl-C."""
+    words = sys.argv[1:] if argv is None else argv
+    try:
+        arguments = parse(words)
+        with jax.enable_x64(not getattr(arguments, "float32", False)):
+            status: int = arguments.run(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("jaxglob: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python would report that again in its flush at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if "--traceback" in words:
+            raise
+        print(f"jaxglob: error: {explain(error)}", file=sys.stderr)
+        return 2
+    return status
