@@ -1,21 +1,36 @@
 """Global optimisation for JAX."""
 
 from jaxglob.api.minimize import minimize
+from jaxglob.api.scipy_adapter import scipy_method
+from jaxglob.api.search import Search
 from jaxglob.engine.result import Result, Status
+from jaxglob.local.optax_solver import Optax
 from jaxglob.local.quasi_newton import QuasiNewton
-from jaxglob.methods.multistart import Multistart
+from jaxglob.local.trust_region import TrustRegion
+from jaxglob.methods import CMAES, VNS, Annealing, Auto, Evolution, Genetic, HiCS, Multistart
 from jaxglob.problem.blackbox import blackbox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.constraints import Equality, Inequality
 
 __all__ = [
+    "CMAES",
+    "VNS",
+    "Annealing",
+    "Auto",
     "Bounds",
     "Equality",
+    "Evolution",
+    "Genetic",
+    "HiCS",
     "Inequality",
     "Multistart",
+    "Optax",
     "QuasiNewton",
     "Result",
+    "Search",
     "Status",
+    "TrustRegion",
     "blackbox",
     "minimize",
+    "scipy_method",
 ]

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 
 from jaxglob.api.arguments import plan_search, read_count, refuse_unknown
-from jaxglob.engine.compiled import Program, solver
+from jaxglob.api.implicit import solve_differentiably
+from jaxglob.engine.compiled import Program
+from jaxglob.engine.devices import read_devices
 from jaxglob.engine.host import HostModel, solve_on_host
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
@@ -35,6 +37,7 @@ def minimize(
     feasibility_tol: float | jax.Array | None = None,
     key: int | jax.Array = 0,
     batch_size: int | None = None,
+    devices: Any = None,
     **unknown: Any,
 ) -> Result:
     """Search for the global minimum of `fun(x, *args)`.
@@ -58,6 +61,7 @@ def minimize(
         feasibility_tol: The largest violation that counts as feasible: by default 1e-6, or 1e-4 in float32.
         key: An int or a JAX key. One key gives one result.
         batch_size: The most points to evaluate at once. It caps memory and leaves the search unchanged.
+        devices: The devices, or a mesh, over which to spread each batch of points.
 
     Example:
         >>> import jax.numpy as jnp, jaxglob
@@ -85,4 +89,5 @@ def minimize(
     if on_host:
         return solve_on_host(plan, settings, HostModel(objective, as_args(args), forms, data, variables, box))
     signature, numbers = split_args((as_args(args), data))
-    return solver(Program(plan, objective, forms, signature, batch_size))(settings, numbers)
+    program = Program(plan, objective, forms, signature, batch_size, read_devices(devices))
+    return solve_differentiably(program, settings, numbers)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxglob.engine.fusion import LIBRARY_ELEMENTS, can_fuse
 from jaxglob.engine.rows import Rows
 from jaxglob.problem.model import Outputs
 
@@ -17,6 +18,8 @@ def evaluate_rows(
 ) -> Outputs:
     count, size = len(rows.live), rows.x.shape[1]
     limit = batch_size or max(1, CHUNK_COORDINATES[wide] // size)
+    if _is_quicker_singly(at, rows):
+        return _evaluate_singly(at, rows)
     if count <= limit:
         return jax.vmap(at)(rows.x if rows.moved is None else rows.take(jnp.arange(count)))
 
@@ -25,3 +28,18 @@ def evaluate_rows(
     indices = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
     outputs = jax.lax.map(lambda chunk: jax.vmap(at)(rows.take(chunk)), indices)
     return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:count], outputs)
+
+
+def _is_quicker_singly(at: Callable[[jax.Array], Outputs], rows: Rows) -> bool:
+    """Whether a small batch would keep the loop from being one kernel, as its rows one by one would not."""
+    count, size = len(rows.live), rows.x.shape[1]
+    if count == 1 or count * size >= LIBRARY_ELEMENTS:
+        return False
+    batch = jax.ShapeDtypeStruct((count, size), rows.x.dtype)
+    return not can_fuse(jax.vmap(at), batch) and can_fuse(at, rows.x[0])
+
+
+def _evaluate_singly(at: Callable[[jax.Array], Outputs], rows: Rows) -> Outputs:
+    idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, rows.x[0]))
+    points = rows.take(jnp.arange(len(rows.live)))
+    return jax.lax.map(lambda row: jax.lax.cond(row[0], at, lambda _: idle, row[1]), (rows.live, points))

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxglob.engine.batching import evaluate_rows
 from jaxglob.engine.driver import NO_BUDGET, Driver, Plan, Run, Settings
+from jaxglob.engine.fusion import fused
 from jaxglob.engine.protocol import Decide, Stage
 from jaxglob.engine.result import Result, Status
 from jaxglob.problem.constraints import Form
@@ -26,6 +27,7 @@ class Program(NamedTuple):
     signature: Signature
     """Of the pair `(args, constraint data)`."""
     batch_size: int | None
+    mesh: Any
 
 
 class Loop:
@@ -74,6 +76,7 @@ class Loop:
 @functools.lru_cache(maxsize=256)
 def solver(program: Program) -> Callable[[Settings, list[Any]], Result]:
     @jax.jit
+    @fused
     def jaxglob_solve(settings: Settings, numbers: list[Any]) -> Result:
         loop = Loop(program, settings, numbers)
         return loop.driver.result(loop.advance(loop.start()))

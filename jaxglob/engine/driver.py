@@ -11,6 +11,7 @@ from jaxglob.engine.archive import Archive
 from jaxglob.engine.ledger import HISTORY_ROWS, Ledger, violation
 from jaxglob.engine.memory import check_fits
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Reply, Task
+from jaxglob.engine.ranking import best_first
 from jaxglob.engine.result import History, Minima, Result, Status
 from jaxglob.engine.rows import Rows, rows_for
 from jaxglob.problem.model import Outputs
@@ -176,7 +177,7 @@ class Driver:
         space = self.task.space
         archive = Archive.empty(space) if archive is None else archive
         others = archive.without(space, x)
-        order = jnp.argsort(others.value)[:-1]
+        order = best_first(others.value, jnp.zeros_like(others.value))[:-1]
         return Archive(
             jnp.concatenate([x[None], others.x[order]]), jnp.concatenate([value[None], others.value[order]])
         )

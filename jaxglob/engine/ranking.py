@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+# Up to this many rows, comparing all pairs is quicker than a sort, and it can be fused.
+MOST_COMPARED = 63
+
 
 def is_better(
     value: jax.Array, violation: jax.Array, other_value: jax.Array, other_violation: jax.Array
@@ -16,6 +19,21 @@ def best_row(values: jax.Array, violations: jax.Array) -> jax.Array:
     return jnp.argmin(jnp.where(violations == violations.min(), values, jnp.inf)).astype(jnp.int32)
 
 
+def ranks(values: jax.Array, violations: jax.Array) -> jax.Array:
+    """Each row's place in the order, from 0. Ties go to the earlier row."""
+    if len(values) > MOST_COMPARED:
+        return jnp.argsort(best_first(values, violations)).astype(jnp.int32)
+    rows = jnp.arange(len(values))
+    ahead = is_better(values[None], violations[None], values[:, None], violations[:, None])
+    tied = (values[None] == values[:, None]) & (violations[None] == violations[:, None])
+    return (ahead | (tied & (rows[None] < rows[:, None]))).sum(axis=1, dtype=jnp.int32)
+
+
 def best_first(values: jax.Array, violations: jax.Array) -> jax.Array:
     """The row numbers in order."""
-    return jnp.lexsort((values, violations)).astype(jnp.int32)
+    if len(values) > MOST_COMPARED:
+        return jnp.lexsort((values, violations)).astype(jnp.int32)
+    rows = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(ranks(values, violations)[None] == rows[:, None], rows[None], 0).sum(
+        axis=1, dtype=jnp.int32
+    )

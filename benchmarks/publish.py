@@ -1,0 +1,18 @@
+"""Writing measured tables into the manual, so that each figure stands in one place."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->` in `page`, a path from the project's root."""
+    path = ROOT / page
+    block = re.compile(f"<!-- {re.escape(name)} -->.*?<!-- /{re.escape(name)} -->", re.DOTALL)
+    updated, count = block.subn(
+        lambda _: f"<!-- {name} -->\n{text.strip()}\n<!-- /{name} -->", path.read_text("utf-8")
+    )
+    if count != 1:
+        raise ValueError(f"{page} must hold the markers of {name!r} once; found {count}.")
+    path.write_text(updated, "utf-8")

@@ -1,0 +1,5 @@
+from typing import Any
+
+
+def read_devices(devices: Any) -> Any:
+    return None

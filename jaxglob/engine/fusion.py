@@ -1,0 +1,135 @@
+"""Compiling a loop over small arrays into a single CPU kernel.
+
+XLA's CPU runtime launches each fused operation on its own, which for small arrays costs several times the
+arithmetic. JAX 0.12 merges such loops by itself. In 0.10.2 XLA does so only for the tiniest, by marking a call
+with an attribute, and here we set that mark on larger ones. The emitter behind it lacks sorts, scatters and library
+calls, so only programs made of what it is known to handle are marked. Set JAXGLOB_FUSE=0 to mark none.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# XLA hands reductions of this many elements, and matrix products with a side this long, to a library.
+LIBRARY_ELEMENTS = 4096
+LIBRARY_SIDE = 8
+
+_DTYPES = [np.dtype(name) for name in ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64")]
+_KNOWN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod cumsum
+    custom_jvp_call custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
+    expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def is_available() -> bool:
+    # With several devices, sharded arguments could put collectives inside the kernel.
+    return (
+        jax.__version__ == "0.10.2"
+        and jax.default_backend() == "cpu"
+        and jax.device_count() == 1
+        and os.environ.get("JAXGLOB_FUSE") != "0"
+    )
+
+
+def can_fuse(function: Callable[..., Any], *operands: Any) -> bool:
+    return is_available() and _is_known(jax.make_jaxpr(function)(*operands).jaxpr)
+
+
+def fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` as one kernel if possible, or else with as many of its loops as possible as one kernel each."""
+
+    @functools.wraps(function)
+    def fused_function(*operands: Any) -> Any:
+        if not is_available():
+            return function(*operands)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+        whole = _is_known(closed.jaxpr)
+        jaxpr = closed.jaxpr if whole else _mark_loops(closed.jaxpr)
+
+        # What the function closed over is passed in, because custom_vmap cannot batch a closure.
+        def call(constants: list[Any], leaves: list[Any]) -> list[Any]:
+            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*leaves)
+
+        outputs = (_marked(call) if whole else call)(list(closed.consts), jax.tree.leaves(operands))
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    return fused_function
+
+
+def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    def mark(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if equation.primitive.name != "while":
+            return equation
+        if not _is_known_equation(equation):
+            body = equation.params["body_jaxpr"]
+            return equation.replace(params=equation.params | {"body_jaxpr": body.map_jaxpr(_mark_loops)})
+        loop = _marked(functools.partial(equation.primitive.bind, **equation.params))
+        (call,) = jax.make_jaxpr(loop)(*(variable.aval for variable in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return jaxpr.replace(eqns=[mark(equation) for equation in jaxpr.eqns])
+
+
+def _marked(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    @jax.custom_batching.custom_vmap
+    def kernel(*operands: Any) -> list[Any]:
+        # The emitter aborts on a parameter that nothing reads, so all of them are returned too.
+        call = xla_metadata_call(
+            lambda *inputs: (function(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
+        )
+        return jax.lax.optimization_barrier(call(*operands))[0]
+
+    @kernel.def_vmap
+    def unmarked(size: int, batched: list[Any], *operands: Any) -> tuple[list[Any], list[bool]]:
+        # A batch makes the arrays larger than those that were checked.
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        outputs = jax.vmap(function, axes, axis_size=size)(*operands)
+        return outputs, [True] * len(outputs)
+
+    return kernel
+
+
+def _is_known(jaxpr: core.Jaxpr) -> bool:
+    return all(map(_is_known_equation, jaxpr.eqns))
+
+
+def _is_known_equation(equation: core.JaxprEqn) -> bool:
+    return _is_known_operation(equation) and all(map(_is_known, core.jaxprs_in_params(equation.params)))
+
+
+def _is_known_operation(equation: core.JaxprEqn) -> bool:
+    arrays: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(
+        getattr(array, "dtype", None) in _DTYPES and array.size < LIBRARY_ELEMENTS for array in arrays
+    ):
+        return False
+    name = equation.primitive.name
+    if name in ("scatter", "scatter-add"):
+        # XLA turns a scatter to one place into a slice update.
+        return math.prod(arrays[1].shape[:-1]) == 1
+    if name == "dot_general":
+        contracted, batch = equation.params["dimension_numbers"]
+        depth = math.prod(arrays[0].shape[axis] for axis in contracted[0])
+        rows, columns = (
+            math.prod(
+                side for axis, side in enumerate(array.shape) if axis not in (*contracted[i], *batch[i])
+            )
+            for i, array in enumerate(arrays[:2])
+        )
+        return min(rows, columns) == 1 or max(rows, depth, columns) < LIBRARY_SIDE
+    return name in _KNOWN

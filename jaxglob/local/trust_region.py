@@ -1,0 +1,5 @@
+from jaxglob.local.quasi_newton import QuasiNewton
+
+
+class TrustRegion(QuasiNewton):
+    """Placeholder."""

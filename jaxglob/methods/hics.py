@@ -1,0 +1,5 @@
+from jaxglob.methods.multistart import Multistart
+
+
+class HiCS(Multistart):
+    """Placeholder."""

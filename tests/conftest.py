@@ -1,0 +1,29 @@
+import contextlib
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that yields a list, which gains an entry for each program that XLA is asked for."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listener(event, *_, **details):
+            if event == "/jax/core/compile/backend_compile_duration":
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listener)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listener)
+
+    return watch
