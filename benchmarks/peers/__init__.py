@@ -1,0 +1,1 @@
+"""The default method against other global optimisers: `python -m benchmarks.peers --help`."""

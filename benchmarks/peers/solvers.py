@@ -1,0 +1,66 @@
+"""Every solver behind one signature, and how many runs each gets."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+
+import jaxglob
+from benchmarks.peers import evosax_peers, host_peers
+from benchmarks.peers.tally import Kind, Outcome, restarted
+from jaxglob.suites import Problem
+
+Solver = Callable[[Problem, int, int], Outcome]  # of a problem, a budget and a seed
+
+EVOSAX = {"evosax_cmaes": evosax_peers.cma_es, "evosax_de": evosax_peers.differential_evolution}
+HOST = {
+    "mlsl": host_peers.mlsl,
+    "bipop": host_peers.bipop,
+    "dual_annealing": host_peers.dual_annealing,
+    "basinhopping": host_peers.basinhopping,
+    "differential_evolution": host_peers.differential_evolution,
+    "direct": host_peers.direct,
+    "shgo": host_peers.shgo,
+}
+# The forms of the objective that a peer calls, if not the value and the gradient.
+KERNELS: dict[str, tuple[Kind, ...]] = {
+    "bipop": ("batch",),
+    "differential_evolution": ("batch", "gradient"),
+}
+PEERS = (*HOST, *EVOSAX)
+SOLVERS = ("jaxglob", *PEERS)
+
+# Runs a problem. A peer's failed run takes seconds, so only the closest rivals get more than one.
+_ONE_EACH = dict.fromkeys(SOLVERS, 1)
+RUNS = {
+    "catalogue": _ONE_EACH | {"jaxglob": 5, "mlsl": 3},
+    "bbob5": _ONE_EACH | {"jaxglob": 5, "bipop": 2, "evosax_cmaes": 5},
+    "bbob20": _ONE_EACH | {"jaxglob": 3, "evosax_cmaes": 3},
+    "clusters": {"jaxglob": 5, "basinhopping": 2, "mlsl": 1, "dual_annealing": 1},
+}
+
+
+def solver(name: str, group: str, method: str) -> Solver:
+    if name == "jaxglob":
+        return functools.partial(_jaxglob, method)
+    if name in EVOSAX:
+        return functools.partial(evosax_peers.solve, EVOSAX[name])
+    search = HOST[name]
+    if (name, group) == ("basinhopping", "clusters"):
+        # The usual setting for clusters: one long walk, in steps of about 0.4 atom diameters.
+        search = functools.partial(search, stepsize=0.1, hops=1000)
+    return functools.partial(restarted, search)
+
+
+def _jaxglob(method: str, problem: Problem, budget: int, seed: int) -> Outcome:
+    result = jaxglob.minimize(
+        problem.fun,
+        bounds=jaxglob.Bounds(problem.lower, problem.upper),
+        args=problem.args,
+        method=method,
+        max_evals=budget,
+        target=problem.target,
+        key=seed,
+    )
+    # All fields come from one program, so they are ready together.
+    return Outcome(jax.block_until_ready(result.fun), result.nfev, result.njev, result.x)
