@@ -91,9 +91,12 @@ def plot_landscape(
     if result is not None:
         minima = np.asarray(result.minima.x)[1 : int(result.minima.count)]
         minima = minima[np.all((lower <= minima) & (minima <= upper), axis=1)]
-        marks = {"best": ax.scatter(*np.asarray(result.x), s=180, marker="*", c="red", edgecolors="white")}
+        best = np.asarray(result.x)
+        marks = {"best": ax.scatter(best[0], best[1], s=180, marker="*", c="red", edgecolors="white")}
         if len(minima):
-            marks["other minima"] = ax.scatter(*minima.T, s=25, c="white", edgecolors="black")
+            marks["other minima"] = ax.scatter(
+                minima[:, 0], minima[:, 1], s=25, c="white", edgecolors="black"
+            )
         for mark in marks.values():
             mark.set(clip_on=False, zorder=3)
         _legend(ax, marks.values(), marks, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)

@@ -61,7 +61,7 @@ def _read_source(path: Path) -> str:
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             return data.decode("utf-16")
         if b"\0" not in data:
-            return importlib.util.decode_source(data)
+            return importlib.util.decode_source(b"\n".join(data.splitlines()))
     except (SyntaxError, UnicodeError):
         pass
     raise ValueError(f"Cannot read {path}: it is not UTF-8 and declares no known encoding. Save it as UTF-8.")
