@@ -1,13 +1,13 @@
-"""The regular simplex and its rotations (Algorithm 2 and equation 3.1 of Huang and Jiang), in O(d) memory.
+"""The regular simplex and its rotations (Algorithm 2 and equation 3.1 of the paper), in O(d) memory.
 
-Count from 0. Vertex j is a shared *prefix* in the coordinates before j, a *spike* in coordinate j, and zero after.
-The rotation Q turns the two end planes, (d - 2, d - 1) and (0, 1), and then the chain of planes (k, k + 2) for
-k = d - 3, ..., 0. Each link of the chain finishes one coordinate and hands a *carry* t to the next:
+Count from 0. Vertex j is a shared *prefix* in the coordinates before j, a *spike* in coordinate j, and zero
+after. The rotation Q turns the two end planes, (d - 2, d - 1) and (0, 1), and then the chain of planes
+(k, k + 2) for k = d - 3, ..., 0. Each link finishes one coordinate and hands a *carry* t to the next:
 
     t[k] = cos[k] v[k] - sin[k] t[k + 2],        (Q v)[k + 2] = sin[k] v[k] + cos[k] t[k + 2].
 
-The recurrence is linear. So a vertex's carry is that of the whole prefix, plus a difference that enters at the spike
-and is multiplied by -sin at each link. That gives every coordinate of every vertex from a few vectors.
+The recurrence is linear. So a vertex's carry is that of the whole prefix, plus a difference that enters at
+the spike and is multiplied by -sin at each link. A few vectors thus give every coordinate of every vertex.
 """
 
 from typing import NamedTuple
@@ -35,65 +35,68 @@ class Rotation(NamedTuple):
         return jnp.concatenate([_turn(self.cos[0], self.sin[0], vector[:2]), vector[2:]])
 
     def links(self) -> tuple[jax.Array, jax.Array]:
-        """The cosine and sine for each plane (k, k + 2). The last two planes do not exist, and turn nothing."""
-        return jnp.pad(self.cos[1:-1], (0, 2), constant_values=1), jnp.pad(self.sin[1:-1], (0, 2))
+        """The cosine and sine for each plane (k, k + 2). The last two do not exist, and turn nothing."""
+        return _pad(self.cos[1:-1], 0, 2, 1), _pad(self.sin[1:-1], 0, 2)
 
     def run_chain(self, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The vector after all links, and its carry."""
         cos, sin = self.links()
         carry = _recurrence(cos * vector, -sin)
-        return _two_later(sin * vector, 0) + _two_later(cos, 1) * carry, carry
+        return _pad(sin * vector, 2, -2) + _pad(cos, 2, -2, 1) * carry, carry
 
 
 class ClosedForm(NamedTuple):
-    """Coordinate i of vertex j is `shared[i] + gain[i] weight[j] / 2^(depth[i] - entry_depth[j])` up to its
-    spike, then `lead[j]` for one link, and then zero.
+    """The rotated vertices, entry by entry.
 
-    The chain couples coordinates of one parity only, so what belongs to a vertex has a row for even i and one for
-    odd. Products of sines would underflow, so their powers of two are kept apart, as depths.
+    With its end planes turned, vertex j is the prefix up to a *window* of two coordinates, one for each of
+    the chain's two interleaved strands. With s the strand of coordinate i, that coordinate then becomes
+
+        shared[i] + gain[i] weight[s, j] / 2^(depth[i] - window_depth[s, j])
+
+    up to the end of the window, `lead[s, j]` for one link beyond it, and zero from there on. Products of
+    sines would underflow, so their powers of two are kept apart, as depths.
     """
 
     shared: jax.Array
     gain: jax.Array
     depth: jax.Array
     weight: jax.Array
-    entry_depth: jax.Array
+    window_depth: jax.Array
     lead: jax.Array
 
     @classmethod
     def of(cls, rotation: Rotation) -> "ClosedForm":
         size, dtype = len(rotation.cos), rotation.cos.dtype
-        prefix, spike = _prefix_and_spike(size, dtype)
         cos, sin = rotation.links()
-        shared, carry = rotation.run_chain(rotation.turn_ends(jnp.asarray(prefix)))
+        prefix, _ = _prefix_and_spike(_count(size), size, dtype)
+        shared, carry = rotation.run_chain(rotation.turn_ends(prefix))
         mantissa, depth = _products(-sin)
 
-        # With its end planes turned, a vertex is the prefix up to a window of two coordinates.
-        rows = np.arange(size + 1)
-        start = np.where(rows < 2, 0, np.minimum(rows, size - 2))
-        places = np.stack([start, start + 1])
-        window = np.where(places < rows, prefix[places], np.where(places == rows, spike[places], 0))
-        first = _turn(rotation.cos[0], rotation.sin[0], window[:, :2])
-        last = _turn(rotation.cos[-1], rotation.sin[-1], window[:, -3:])
-        turned = jnp.concatenate([first, window[:, 2:-3], last], axis=1)
+        rows = _count(size + 1)[None]
+        places = _window_start(rows, size) + _count(2)[:, None]
+        prefix, spike = _prefix_and_spike(places, size, dtype)
+        window = jnp.where(places < rows, prefix, jnp.where(places == rows, spike, 0))
+        window = jnp.where(rows < 2, _turn(rotation.cos[0], rotation.sin[0], window), window)
+        window = jnp.where(rows >= size - 2, _turn(rotation.cos[-1], rotation.sin[-1], window), window)
 
-        is_odd = (start % 2 == 1)[None]
-        entry, turned = np.where(is_odd, places[::-1], places), jnp.where(is_odd, turned[::-1], turned)
-        weight = (cos[entry] * turned - carry[entry]) / mantissa[entry]
-        return cls(shared, _two_later(cos, 1) * mantissa, depth, weight, depth[entry], sin[entry] * turned)
+        def at_window(vector: jax.Array) -> jax.Array:
+            return jnp.take(vector, places, mode="clip")
+
+        weight = (at_window(cos) * window - at_window(carry)) / at_window(mantissa)
+        gain = _pad(cos, 2, -2, 1) * mantissa
+        return cls(shared, gain, depth, weight, at_window(depth), at_window(sin) * window)
 
     def vertices(self, first: jax.Array | int, count: int) -> jax.Array:
         size = len(self.shared)
-        rows, columns = first + lax.iota(np.int32, count)[:, None], lax.iota(np.int32, size)[None]
-        past_window = columns - jnp.where(rows < 2, 0, jnp.minimum(rows, size - 2)) - 1
+        offset = _count(size)[None] - _window_start(first + _count(count), size)[:, None]
 
-        def by_parity(table: jax.Array) -> jax.Array:
+        def by_strand(table: jax.Array) -> jax.Array:
             even, odd = lax.dynamic_slice_in_dim(table, first, count, axis=1)
-            return jnp.where(columns & 1 == 0, even[:, None], odd[:, None])
+            return jnp.where(offset & 1 == 0, even[:, None], odd[:, None])
 
-        decay = _half_to_the(self.depth[None] - by_parity(self.entry_depth), self.gain.dtype)
-        tail = self.shared[None] + self.gain[None] * by_parity(self.weight) * decay
-        return jnp.where(past_window <= 0, tail, jnp.where(past_window <= 2, by_parity(self.lead), 0))
+        decay = _half_to_the(self.depth[None] - by_strand(self.window_depth), self.gain.dtype)
+        tail = self.shared[None] + self.gain[None] * by_strand(self.weight) * decay
+        return jnp.where(offset < 2, tail, jnp.where(offset < 4, by_strand(self.lead), 0))
 
 
 class Simplex(NamedTuple):
@@ -116,44 +119,42 @@ class Simplex(NamedTuple):
 
     def combine(self, weights: jax.Array) -> jax.Array:
         """The sum of `weights[j]` times vertex j, without building any."""
-        prefix, spike = _prefix_and_spike(len(weights) - 1, weights.dtype)
+        size = len(weights) - 1
+        prefix, spike = _prefix_and_spike(_count(size), size, weights.dtype)
         return self.rotation.apply(spike * weights[:-1] + prefix * lax.cumsum(weights[1:], reverse=True))
 
 
-def _prefix_and_spike(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _prefix_and_spike(places: jax.Array, size: int, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
     """Algorithm 2, solved."""
-    later = np.arange(size, 0, -1.0)
-    spike = np.sqrt((size + 1) * later / (size * (later + 1)))
-    return (-spike / later).astype(dtype), spike.astype(dtype)
+    later = (size - places).astype(dtype)
+    spike = jnp.sqrt((size + 1) / size * later / (later + 1))
+    return -spike / later, spike
 
 
-def _turn(cos: jax.Array, sin: jax.Array, pair: jax.Array | np.ndarray) -> jax.Array:
-    return jnp.stack([cos * pair[0] - sin * pair[1], sin * pair[0] + cos * pair[1]])
-
-
-def _two_later(vector: jax.Array, fill: float) -> jax.Array:
-    return jnp.pad(vector[:-2], (2, 0), constant_values=fill)
+def _window_start(rows: jax.Array, size: int) -> jax.Array:
+    """A vertex's window starts at its spike, unless that is in an end plane."""
+    return jnp.where(rows < 2, 0, jnp.minimum(rows, size - 2))
 
 
 def _recurrence(terms: jax.Array, factors: jax.Array) -> jax.Array:
     """The solution of t[k] = terms[k] + factors[k] t[k + 2], in log2(d) steps that each double the reach."""
     size = len(terms)
 
-    def double(step: jax.Array, pair: jax.Array) -> jax.Array:
-        ahead = lax.dynamic_slice_in_dim(jnp.pad(pair, ((0, 0), (0, size))), 2 << step, size, axis=1)
-        return jnp.stack([pair[0] + pair[1] * ahead[0], pair[1] * ahead[1]])
+    def double(step: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        far_terms, far_factors = (lax.dynamic_slice(_pad(half, 0, size), [2 << step], [size]) for half in pair)
+        return pair[0] + pair[1] * far_terms, pair[1] * far_factors
 
-    return lax.fori_loop(0, (size - 1).bit_length() - 1, double, jnp.stack([terms, factors]))[0]
+    steps = (size - 1).bit_length() - 1
+    return lax.fori_loop(0, steps, double, (terms, factors))[0]
 
 
 def _products(factors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """factors[k] factors[k + 2] ..., short of the last two, as a mantissa near 1 in size and a depth of halvings."""
+    """factors[k] factors[k + 2] ..., short of the last two, as mantissa / 2^depth with |mantissa| near 1."""
     eps = jnp.finfo(factors.dtype).eps
-    is_last = np.arange(len(factors)) >= len(factors) - 2
-    factors = jnp.where(is_last, 1, jnp.where(jnp.abs(factors) < eps, eps, factors))
-    depth = jnp.round(_recurrence(-jnp.log2(jnp.abs(factors)), jnp.ones_like(factors)))
-    scaled = factors * jnp.exp2(depth - jnp.pad(depth[2:], (0, 2)))
-    return _recurrence(jnp.asarray(is_last, factors.dtype), scaled), depth.astype(np.int32)
+    factors = _pad(jnp.where(jnp.abs(factors) < eps, eps, factors), 0, -2)
+    depth = jnp.round(_recurrence(_pad(-jnp.log2(jnp.abs(factors)), 0, 2), jnp.ones(len(factors) + 2, eps.dtype)))
+    scaled = factors * jnp.exp2(depth[:-2] - depth[2:])
+    return _recurrence(_pad(jnp.zeros_like(factors), 0, 2, 1), _pad(scaled, 0, 2)), depth.astype(np.int32)
 
 
 def _half_to_the(power: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -163,3 +164,16 @@ def _half_to_the(power: jax.Array, dtype: np.dtype) -> jax.Array:
     # Rounding can leave a depth one short of a later one, so there is room for a power of -1.
     shifted = lax.shift_right_logical(jnp.full(power.shape, top, integer), (power + 1).astype(integer))
     return shifted.astype(dtype) * (2 / top)
+
+
+def _turn(cos: jax.Array, sin: jax.Array, pair: jax.Array) -> jax.Array:
+    return jnp.stack([cos * pair[0] - sin * pair[1], sin * pair[0] + cos * pair[1]])
+
+
+def _pad(vector: jax.Array, before: int, after: int, fill: float = 0) -> jax.Array:
+    """Negative amounts cut."""
+    return lax.pad(vector, np.asarray(fill, vector.dtype), [(before, after, 0)])
+
+
+def _count(size: int) -> jax.Array:
+    return lax.iota(np.int32, size)
