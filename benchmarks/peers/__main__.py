@@ -5,6 +5,8 @@ report covers the whole file, so parts can be run separately. Delete the file to
 """
 
 import argparse
+import collections
+import itertools
 import json
 import multiprocessing
 import os
@@ -18,7 +20,7 @@ from tqdm import tqdm
 from benchmarks.common import FIGURES, RESULTS, ROOT, use_float64
 from benchmarks.peers.cases import FIRST_REPORTED, GROUPS, cases
 from benchmarks.peers.fits import measure_fits
-from benchmarks.peers.measure import Record, Task, measure, start_worker
+from benchmarks.peers.measure import Record, Run, Task, measure, start_worker
 from benchmarks.peers.report import write_report
 from benchmarks.peers.solvers import EVOSAX, PEERS, RUNS, SOLVERS
 from benchmarks.peers.startup import FIRST_CALLS, measure_first_call
@@ -40,7 +42,9 @@ def _options() -> argparse.Namespace:
     add = parser.add_argument
     add("--groups", nargs="+", choices=_PARTS, default=_PARTS, help="fits and startup ignore --solvers")
     add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    add("--runs", type=_positive, help="runs a problem for every solver (default: fewer for slow peers)")
+    add(
+        "--runs", type=_positive, help="runs of every solver on every problem (default: fewer for slow peers)"
+    )
     add("--jobs", type=_positive, default=2, help="worker processes, each on one core (default: 2)")
     add("--method", default="auto", help="jaxglob's method (default: auto)")
     add("--instance", type=int, default=FIRST_REPORTED, help="the first instance; lower ones are for tuning")
@@ -54,31 +58,28 @@ def _options() -> argparse.Namespace:
     return options
 
 
-def _failures(saved: Path, group: str) -> frozenset[tuple[str, str, int]]:
+def _failures(saved: Path, group: str) -> frozenset[Run]:
     """Failed runs take most of the time, yet their seeds fix their outcome and no figure uses their time."""
     if not saved.exists():
         return frozenset()
     records = Records(saved)
     runs = (run for peer in PEERS if peer != "shgo" for run in records.runs(group, peer))  # shgo's is timed
-    return frozenset((run["solver"], run["problem"], run["instance"]) for run in runs if not run["solved"])
+    return frozenset(Run(run["solver"], run["problem"], run["instance"]) for run in runs if not run["solved"])
 
 
 def _tasks(options: argparse.Namespace, saved: Path) -> Iterator[Task]:
-    """The longest first, so that the workers end together."""
+    """The slowest groups first, so that the workers end together."""
     for group in reversed([group for group in GROUPS if group in options.groups]):
-        problems = [each for each in cases(group, 0) if not options.quick or each.name in _QUICK_PROBLEMS]
-        instances = {
-            name: range(options.instance, options.instance + (options.runs or runs))
-            for name, runs in RUNS[group].items()
-            if name in options.solvers
-        }
         skipped = _failures(saved, group) if options.keep_failures else frozenset()
-        for name in [name for name in instances if name in EVOSAX]:
-            for dim in sorted({problem.dim for problem in problems}):
-                alike = tuple(problem.name for problem in problems if problem.dim == dim)
-                yield Task(group, alike, {name: instances[name]}, options.method, skipped)
-        if others := {name: each for name, each in instances.items() if name not in EVOSAX}:
-            yield from (Task(group, (problem.name,), others, options.method, skipped) for problem in problems)
+        programs: dict[Any, list[Run]] = collections.defaultdict(list)
+        for name in [name for name in RUNS[group] if name in options.solvers]:
+            for problem, count in zip(cases(group, 0), itertools.cycle(RUNS[group][name])):
+                if not options.quick or problem.name in _QUICK_PROBLEMS:
+                    instances = range(options.instance, options.instance + (options.runs or count))
+                    runs = [Run(name, problem.name, instance) for instance in instances]
+                    program = (name, problem.dim) if name in EVOSAX else problem.name
+                    programs[program] += [run for run in runs if run not in skipped]
+        yield from (Task(group, runs, options.method) for runs in programs.values() if runs)
 
 
 def _measurements(options: argparse.Namespace, saved: Path) -> Iterator[list[Record]]:

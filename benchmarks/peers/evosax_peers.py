@@ -102,7 +102,7 @@ def sharing_one_program(problems: list[Problem]) -> list[Problem]:
     These loops take seconds to compile. Once for each problem, that would be half of the benchmark's time.
     """
     fun = _switch(tuple(problem.fun for problem in problems))
-    all_args = jax.device_put([problem.args for problem in problems])
+    all_args = [problem.args for problem in problems]
     return [
         dataclasses.replace(problem, fun=fun, args=(np.int64(index), all_args))
         for index, problem in enumerate(problems)

@@ -28,14 +28,18 @@ Record = dict[str, Any]
 _cases = functools.cache(cases)
 
 
+class Run(NamedTuple):
+    solver: str
+    problem: str
+    instance: int
+
+
 class Task(NamedTuple):
-    """Work that shares compilations, and so stays in one process."""
+    """Runs that share compilations, and so stay in one process."""
 
     group: str
-    problems: tuple[str, ...]
-    instances: dict[str, range]  # for each solver
+    runs: list[Run]
     method: str
-    skipped: frozenset[tuple[str, str, int]]  # the solver, problem and instance of runs to leave out
 
 
 def start_worker(cores: "SimpleQueue[int | None]") -> None:
@@ -63,28 +67,23 @@ def warm_timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 def measure(task: Task) -> list[Record]:
     """A record for each run of the task."""
-    records = []
-    for name, instances in task.instances.items():
-        solve = solver(name, task.group, task.method)
-        for index, problem in enumerate(_problems(task, name, instances[0])):
-            # Problems that share a program compile once, with the first of them.
-            if name not in EVOSAX or index == 0:
-                compile_seconds = _compile(name, solve, problem, task.group)
-            for instance in instances:
-                if (name, problem.name, instance) in task.skipped:
-                    continue
-                run = _run(solve, _problems(task, name, instance)[index], task.group, instance)
-                records.append({"solver": name, **run, "compile_seconds": compile_seconds})
+    records, compile_seconds = [], {}
+    for run in task.runs:
+        solve, problem = solver(run.solver, task.group, task.method), _problem(task, run)
+        if run.solver not in compile_seconds:
+            compile_seconds[run.solver] = _compile(run.solver, solve, problem, task.group)
+        figures = _run(solve, problem, task.group, run.instance)
+        records.append({"solver": run.solver, **figures, "compile_seconds": compile_seconds[run.solver]})
     return records
 
 
-def _problems(task: Task, name: str, instance: int) -> list[Problem]:
-    chosen = [
-        dataclasses.replace(problem, args=jax.device_put(problem.args))
-        for problem in _cases(task.group, instance)
-        if problem.name in task.problems
-    ]
-    return evosax_peers.sharing_one_program(chosen) if name in EVOSAX else chosen
+def _problem(task: Task, run: Run) -> Problem:
+    names = {each.problem for each in task.runs}
+    problems = [problem for problem in _cases(task.group, run.instance) if problem.name in names]
+    if run.solver in EVOSAX:
+        problems = evosax_peers.sharing_one_program(problems)
+    problem = next(problem for problem in problems if problem.name == run.problem)
+    return dataclasses.replace(problem, args=jax.device_put(problem.args))
 
 
 def _compile(name: str, solve: Solver, problem: Problem, group: str) -> float:

@@ -1,5 +1,6 @@
 """The headline figure: the share of runs solved against warm time, and against calls."""
 
+import collections
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +28,14 @@ def plot(records: Records, path: Path) -> None:
     for row, (field, label) in zip(grid, _COSTS.items(), strict=True):
         for ax, group in zip(row, groups, strict=True):
             by_solver = {solver: runs for solver in SOLVERS if (runs := records.runs(group, solver))}
-            spent = [run[field] for runs in by_solver.values() for run in runs]
+            spent = [run[field] for runs in by_solver.values() for run in runs if run[field] > 0]
             steps = np.geomspace(0.7 * np.quantile(spent, 0.01), 1.1 * max(spent), 400)
             for solver, runs in by_solver.items():
-                costs = np.sort([run[field] for run in runs if run["solved"]])
-                shares = 100 * np.searchsorted(costs, steps, side="right") / len(runs)
+                # Problems weigh equally, as in the tables.
+                counts = collections.Counter(run["problem"] for run in runs)
+                weights = [1 / counts[run["problem"]] for run in runs]
+                reached = [run["solved"] & (run[field] <= steps) for run in runs]
+                shares = 100 * np.average(reached, axis=0, weights=weights)
                 (lines[solver],) = ax.plot(steps, shares, **_STYLES[solver])
             ax.set(xscale="log", xlabel=label, xlim=steps[[0, -1]], ylim=(0, 102))
             ax.grid(alpha=0.3)

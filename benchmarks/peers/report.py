@@ -62,11 +62,20 @@ def _sections(records: Records) -> list[tuple[str, str, Rows]]:
 
     def counts(group: str, solver: str) -> str:
         runs = records.runs(group, solver)
-        return f"{sum(run['solved'] for run in runs)} of {len(runs)}"
+        problems = len(records.problems(group, solver))
+        return f"{sum(run['solved'] for run in runs)} of {len(runs)}, on {problems} problems"
+
+    partial = [
+        f"{solver} ({GROUPS[group]})"
+        for group in GROUPS
+        for solver in PEERS
+        if 0 < len(records.problems(group, solver)) < len(records.problems(group))
+    ]
+    caveat = f"Run on only some of a group's problems: {', '.join(partial)}." if partial else ""
 
     return [
         ("Targets", "", targets(records)),
-        ("Runs solved (%)", "", by_group(records.share)),
+        ("Runs solved (%)", caveat, by_group(records.share)),
         ("Runs solved (count)", "Slow peers get fewer runs a problem.", by_group(counts)),
         (
             "Runs solved (%) if a gradient costs 3",

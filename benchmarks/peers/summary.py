@@ -35,12 +35,20 @@ class Records:
         return sorted({run["problem"] for run in self.runs(group, solver)})
 
     def share(self, group: str, solver: str, problem: str | None = None, gradient_cost: int = 1) -> float:
-        """The percentage of runs solved, if a call that returns a gradient costs `gradient_cost`."""
-        solved = [
-            run["solved"] and run["calls"] + (gradient_cost - 1) * run["gradients"] <= run["budget"]
-            for run in self.runs(group, solver, problem)
-        ]
-        return 100 * sum(solved) / len(solved) if solved else math.nan
+        """The percentage solved, if a call that returns a gradient costs `gradient_cost`.
+
+        Problems weigh equally, however many runs each had.
+        """
+        solved = collections.defaultdict(list)
+        for run in self.runs(group, solver, problem):
+            cost = run["calls"] + (gradient_cost - 1) * run["gradients"]
+            solved[run["problem"]].append(run["solved"] and cost <= run["budget"])
+        return 100 * statistics.fmean(map(statistics.fmean, solved.values())) if solved else math.nan
+
+    def lead(self, group: str, peer: str, problems: list[str]) -> float:
+        """Points of share solved by which jaxglob leads a peer, averaged over `problems`."""
+        leads = [self.share(group, "jaxglob", name) - self.share(group, peer, name) for name in problems]
+        return statistics.fmean(leads) if leads else math.nan
 
     def median(self, field: str, group: str, solver: str, problem: str | None = None) -> float:
         values = [run[field] for run in self.runs(group, solver, problem)]

@@ -25,9 +25,9 @@ def targets(records: Records) -> list[dict[str, Any]]:
 
 
 def _lead(records: Records, group: str) -> float:
-    """Points of share solved by which jaxglob leads the best peer."""
-    shares = [records.share(group, peer) for peer in PEERS if records.runs(group, peer)]
-    return records.share(group, "jaxglob") - max(shares, default=math.nan)
+    """jaxglob's smallest lead over a peer, each on the problems that the peer ran."""
+    ran = {peer: problems for peer in PEERS if (problems := records.problems(group, peer))}
+    return min((records.lead(group, peer, problems) for peer, problems in ran.items()), default=math.nan)
 
 
 def _figures(records: Records) -> Iterator[tuple[str, float, str, float]]:
@@ -45,11 +45,8 @@ def _figures(records: Records) -> Iterator[tuple[str, float, str, float]]:
     clusters = [f"{atoms} atoms" for atoms in ATOMS[:3]]
     for cluster in clusters:
         yield f"{cluster}: % solved", records.share("clusters", "jaxglob", cluster), "at least", 80
-    leads = [
-        records.share("clusters", "jaxglob", cluster) - records.share("clusters", "basinhopping", cluster)
-        for cluster in clusters
-    ]
-    yield "Those clusters: points above basinhopping", sum(leads) / len(leads), "above", 0
+    lead = records.lead("clusters", "basinhopping", clusters)
+    yield "Those clusters: points above basinhopping", lead, "above", 0
     for mode in ("whole budget", "stop at the target"):
         speed = records.fits_per_second(mode, "jaxglob") / records.fits_per_second(mode, "dual_annealing")
         yield f"Fits, {mode}: throughput over dual_annealing's", speed, "at least", 100
