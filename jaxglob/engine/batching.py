@@ -1,10 +1,13 @@
 """Evaluating the rows of a step inside a compiled program, in chunks that bound the memory."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
+from jaxglob.engine.devices import evaluate_shared
 from jaxglob.engine.fusion import LIBRARY_ELEMENTS, can_fuse
 from jaxglob.engine.rows import Rows
 from jaxglob.problem.model import Outputs
@@ -14,20 +17,42 @@ CHUNK_COORDINATES = {False: 2**18, True: 2**26}
 
 
 def evaluate_rows(
-    at: Callable[[jax.Array], Outputs], rows: Rows, batch_size: int | None, wide: bool
+    at: Callable[[jax.Array], Outputs], rows: Rows, batch_size: int | None, wide: bool, mesh: Mesh | None
 ) -> Outputs:
     count, size = len(rows.live), rows.x.shape[1]
     limit = batch_size or max(1, CHUNK_COORDINATES[wide] // size)
+    if mesh is not None:
+        return evaluate_shared(functools.partial(_evaluate_chunks, at, rows, limit), count, mesh)
     if _is_quicker_singly(at, rows):
         return _evaluate_singly(at, rows)
+    if count <= limit and rows.moved is None:
+        return jax.vmap(at)(rows.x)
+    return _evaluate_chunks(at, rows, limit, jnp.arange(count))
+
+
+def _evaluate_chunks(
+    at: Callable[[jax.Array], Outputs], rows: Rows, limit: int, indices: jax.Array
+) -> Outputs:
+    """The outputs of the rows numbered `indices`, at most `limit` at once. Chunks with no live row are skipped."""
+
+    def evaluate(chunk: jax.Array) -> Outputs:
+        return jax.vmap(at)(rows.take(chunk))
+
+    count = len(indices)
+    indices = jnp.minimum(indices, len(rows.live) - 1)
     if count <= limit:
-        return jax.vmap(at)(rows.x if rows.moved is None else rows.take(jnp.arange(count)))
+        return evaluate(indices)
 
     # Equal chunks, the last padded with repeats, so that the objective is compiled once.
     chunks = -(-count // limit)
-    indices = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
-    outputs = jax.lax.map(lambda chunk: jax.vmap(at)(rows.take(chunk)), indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(indices.size, *leaf.shape[2:])[:count], outputs)
+    padded = jnp.pad(indices, (0, -count % chunks), mode="edge").reshape(chunks, -1)
+    shapes = jax.eval_shape(evaluate, padded[0])
+
+    def idle(_: jax.Array) -> Outputs:
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    outputs = jax.lax.map(lambda chunk: jax.lax.cond(rows.live[chunk].any(), evaluate, idle, chunk), padded)
+    return jax.tree.map(lambda leaf: leaf.reshape(padded.size, *leaf.shape[2:])[:count], outputs)
 
 
 def _is_quicker_singly(at: Callable[[jax.Array], Outputs], rows: Rows) -> bool:

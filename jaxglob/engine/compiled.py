@@ -1,13 +1,14 @@
 """The search as one XLA program."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax import lax
+from jax.sharding import Mesh
 
 from jaxglob.engine.batching import evaluate_rows
+from jaxglob.engine.devices import on_each_device
 from jaxglob.engine.driver import NO_BUDGET, Driver, Plan, Run, Settings
 from jaxglob.engine.fusion import fused
 from jaxglob.engine.protocol import Decide, Stage
@@ -27,28 +28,39 @@ class Program(NamedTuple):
     signature: Signature
     """Of the pair `(args, constraint data)`."""
     batch_size: int | None
-    mesh: Any
+    mesh: Mesh | None
+
+    def model(self, settings: Settings, numbers: list[Any]) -> Model:
+        args, data = self.signature.rebuild(numbers)
+        return Model(self.objective, args, self.forms, data, self.plan.variables.layout, settings.box.dtype)
 
 
 class Loop:
     """A program with its inputs. Built inside a trace."""
 
-    def __init__(self, program: Program, settings: Settings, numbers: list[Any]) -> None:
-        args, data = program.signature.rebuild(numbers)
-        layout = program.plan.variables.layout
-        self.program = program
-        self.model = Model(program.objective, args, program.forms, data, layout, settings.box.dtype)
+    def __init__(
+        self, program: Program, settings: Settings, numbers: list[Any], model: Model | None = None
+    ) -> None:
+        self.program, self._inputs = program, (settings, numbers)
+        self.model = model or program.model(settings, numbers)
         self.driver = Driver(program.plan, settings, self.model.equality)
 
     def start(self) -> Run:
         return self.driver.start(self.model.shapes.aux)
 
     def advance(self, run: Run, pause: jax.Array | int = NO_BUDGET) -> Run:
-        """Search until the end, or until `nfev` reaches `pause`.
+        """Search until the end, or until `nfev` reaches `pause`."""
+        if self.program.mesh is None:
+            return self._advance(run, pause)
 
-        Each stage is a loop of its own, so a hot loop holds no other stage's work, and under `vmap` a stage
-        that no member is in costs nothing.
-        """
+        def advance_copy(inputs: tuple[Settings, list[Any]], run: Run, pause: jax.Array) -> Run:
+            return Loop(self.program, *inputs)._advance(run, pause)
+
+        return on_each_device(advance_copy, self.program.mesh)(self._inputs, run, pause)
+
+    def _advance(self, run: Run, pause: jax.Array | int) -> Run:
+        """Each stage is a loop of its own, so a hot loop holds no other stage's work, and under `vmap` a stage
+        that no member is in costs nothing."""
 
         def running(run: Run) -> jax.Array:
             return (self.driver.status(run) == int(Status.RUNNING)) & (run.ledger.nfev < pause)
@@ -68,17 +80,16 @@ class Loop:
             return self.driver.decide(stage, run)
         run, rows = self.driver.ask(stage, run)
         at = self.model.values_and_derivatives if stage.gradient and rows.moved is None else self.model.values
-        outputs = evaluate_rows(at, rows, self.program.batch_size, self.program.plan.wide)
+        outputs = evaluate_rows(at, rows, self.program.batch_size, self.program.plan.wide, self.program.mesh)
         return self.driver.tell(stage, run, rows, outputs)
 
 
-# The cache keeps the user's functions alive, so it is bounded.
-@functools.lru_cache(maxsize=256)
-def solver(program: Program) -> Callable[[Settings, list[Any]], Result]:
-    @jax.jit
+def search(program: Program, settings: Settings, numbers: list[Any], model: Model) -> Result:
+    """The whole search, inside a trace. `model` is `program.model(settings, numbers)`."""
+
     @fused
-    def jaxglob_solve(settings: Settings, numbers: list[Any]) -> Result:
-        loop = Loop(program, settings, numbers)
+    def whole(settings: Settings) -> Result:
+        loop = Loop(program, settings, numbers, model)
         return loop.driver.result(loop.advance(loop.start()))
 
-    return jaxglob_solve
+    return whole(settings)

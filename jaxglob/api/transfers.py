@@ -1,0 +1,28 @@
+"""Putting the inputs of a solve on its devices, where `jit` would refuse to."""
+
+from typing import Any
+
+import jax
+
+from jaxglob.engine.compiled import Program
+from jaxglob.engine.devices import replicated
+from jaxglob.engine.driver import Settings
+from jaxglob.problem.function import split_args
+
+
+def upload(program: Program, settings: Settings, numbers: list[Any]) -> tuple[Settings, list[Any]]:
+    """The inputs, whole on each device of the mesh, and with those that we packed exempt from a transfer guard.
+
+    NumPy arrays in the objective's `args` are left alone: they are what a guard is there to catch.
+    """
+    everywhere = None if program.mesh is None else replicated(program.mesh)
+    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
+
+    def move(leaf: Any) -> Any:
+        return jax.device_put(leaf, everywhere) if everywhere and isinstance(leaf, jax.Array) else leaf
+
+    def put(leaf: Any) -> Any:
+        return jax.device_put(leaf, everywhere) if guarded and not isinstance(leaf, jax.Array) else move(leaf)
+
+    count = len(split_args(program.signature.rebuild(numbers)[0])[1])
+    return jax.tree.map(put, settings), [*map(move, numbers[:count]), *map(put, numbers[count:])]
