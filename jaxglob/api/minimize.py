@@ -1,18 +1,27 @@
 """The one call."""
 
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxglob.api.arguments import plan_search, read_count, refuse_unknown
 from jaxglob.api.implicit import solve_differentiably
+from jaxglob.api.watching import read_callback, read_max_time, refuse_transformations
+from jaxglob.engine.checkpoint import Checkpoint, read_path
 from jaxglob.engine.compiled import Program
 from jaxglob.engine.devices import read_devices
-from jaxglob.engine.host import HostModel, solve_on_host
+from jaxglob.engine.host import HostSearch
+from jaxglob.engine.host_model import HostModel
+from jaxglob.engine.identity import identify_functions
+from jaxglob.engine.monitor import Monitor
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
+from jaxglob.engine.slices import Slices
+from jaxglob.engine.stepper import precision
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.function import as_args, split_args
@@ -35,9 +44,13 @@ def minimize(
     max_evals: int | float | jax.Array | None = None,
     target: float | jax.Array | None = None,
     feasibility_tol: float | jax.Array | None = None,
+    max_time: float | None = None,
     key: int | jax.Array = 0,
     batch_size: int | None = None,
     devices: Any = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
     **unknown: Any,
 ) -> Result:
     """Search for the global minimum of `fun(x, *args)`.
@@ -59,9 +72,17 @@ def minimize(
         max_evals: A hard cap on `nfev`. Without one the method stops by its own rule.
         target: Stop at the first feasible point with `fun <= target`.
         feasibility_tol: The largest violation that counts as feasible: by default 1e-6, or 1e-4 in float32.
+        max_time: Stop after this many seconds of searching, compilation not counted.
         key: An int or a JAX key. One key gives one result.
         batch_size: The most points to evaluate at once. It caps memory and leaves the search unchanged.
         devices: The devices, or a mesh, over which to spread each batch of points.
+        callback: Called with the result so far, after the first step and then about ten times a second, or
+            more often. It raises `StopIteration` to end the search.
+        progress: Whether to show a progress bar with the best value.
+        checkpoint: A file to save to, about once a second and at any stop. If it exists, the search resumes.
+
+    The last three, `max_time` and black boxes need Python during the search. They leave its path unchanged,
+    let Ctrl-C return the best point so far, and cannot be used under `jit`, `vmap` or `grad`.
 
     Example:
         >>> import jax.numpy as jnp, jaxglob
@@ -74,7 +95,16 @@ def minimize(
     forms, data = read_constraints(constraints)
     on_host = isinstance(fun, BlackBox) or any(isinstance(form.fun.value, BlackBox) for form in forms)
     objective = Objective.read(fun, jac, has_aux, on_host)
-    variables, box = read_variables(x0, bounds, start_region, integrality)
+    watched = max_time is not None or callback is not None or progress or checkpoint is not None
+    if on_host:
+        refuse_transformations("A black box", "write the function with jax.numpy")
+        # NumPy has float64 whether or not JAX has.
+        with precision(np.float64):
+            variables, box = read_variables(x0, bounds, start_region, integrality)
+    else:
+        if watched:
+            refuse_transformations("max_time, callback, progress or checkpoint", "leave these out")
+        variables, box = read_variables(x0, bounds, start_region, integrality)
     plan, settings = plan_search(
         variables,
         box,
@@ -86,8 +116,22 @@ def minimize(
         key=key,
     )
     batch_size = None if batch_size is None else read_count("batch_size", batch_size)
+    args = as_args(args)
+    if not on_host:
+        signature, numbers = split_args((args, data))
+        program = Program(plan, objective, forms, signature, batch_size, read_devices(devices))
+        if not watched:
+            return solve_differentiably(program, settings, numbers)
+    elif devices is not None:
+        raise ValueError("devices cannot run a black box. Spread it with jaxglob.blackbox(f, workers=...).")
+
+    if checkpoint is None:
+        saved = None
+    else:
+        functions = identify_functions(objective, args, forms, data, on_host)
+        saved = Checkpoint(read_path(checkpoint), plan, settings, functions)
+    monitor = Monitor(read_max_time(max_time), read_callback(callback), bool(progress), saved)
     if on_host:
-        return solve_on_host(plan, settings, HostModel(objective, as_args(args), forms, data, variables, box))
-    signature, numbers = split_args((as_args(args), data))
-    program = Program(plan, objective, forms, signature, batch_size, read_devices(devices))
-    return solve_differentiably(program, settings, numbers)
+        model = HostModel(objective, args, forms, data, variables, box)
+        return monitor.run(HostSearch(plan, settings, model, batch_size))
+    return monitor.run(Slices(program, settings, numbers))

@@ -1,102 +1,107 @@
 """The Python loop, which calls black boxes once for each live row."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+import itertools
+import queue
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from time import monotonic
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxglob.engine.driver import Plan, Settings
+from jaxglob.engine.host_model import HostModel
+from jaxglob.engine.monitor import STRETCH_SECONDS
 from jaxglob.engine.result import Result
-from jaxglob.engine.rows import moved_coordinates
-from jaxglob.engine.stepper import Request, Stepper
-from jaxglob.problem.constraints import Data, Form, constraint_rows
-from jaxglob.problem.function import Static
-from jaxglob.problem.model import Outputs
-from jaxglob.problem.objective import Objective, flat_gradient
-from jaxglob.problem.space import Space
-from jaxglob.problem.variables import Variables
+from jaxglob.engine.stepper import Stepper
+from jaxglob.engine.workers import Call, Workers
+
+# Without a batch_size, the points that workers have under way hold at most this many coordinates.
+SENT_COORDINATES = 2**23
 
 
-class HostModel:
-    """The objective and the constraints as Python functions of one flat NumPy point."""
+class _Job(NamedTuple):
+    x: np.ndarray
+    futures: list[Future[Any] | None]
+    """One for each call of the point, or None for a call that runs in this process."""
 
-    def __init__(
-        self,
-        objective: Objective,
-        args: tuple[Any, ...],
-        forms: Sequence[Form],
-        data: Sequence[Data],
-        variables: Variables,
-        box: np.ndarray,
-    ) -> None:
-        self._objective, self._args, self._forms, self._data = objective, args, forms, data
-        self._variables, self._box = variables, box
-        # Only a call can tell how many values the constraints return.
-        self.equality = self._constraints(np.asarray(_first_point(variables, box)))[1]
+    def sent(self) -> list[Future[Any]]:
+        return [future for future in self.futures if future is not None]
 
-    def evaluate(self, request: Request) -> Outputs:
-        rows = request.rows
-        live = np.flatnonzero(rows.live)
-        outputs = [self._at(rows.take(live[i : i + 1], np)[0], request.derivatives) for i in range(len(live))]
 
-        def stack(*leaves: Any) -> np.ndarray:
-            column = np.zeros((len(rows.live), *np.shape(leaves[0])), np.asarray(leaves[0]).dtype)
-            column[live] = leaves
-            return column
-
-        return jax.tree.map(stack, *outputs)
-
-    def _at(self, x: np.ndarray, derivatives: bool) -> Outputs:
-        objective, layout = self._objective, self._variables.layout
-        value, gradient, aux = objective.unpack(objective.fun.value(self._unflatten(x), *self._args), np)
-        outputs = Outputs(value.astype(x.dtype), self._constraints(x)[0], aux)
-        if not derivatives:
-            return outputs
-        if isinstance(objective.jac, Static):
-            gradient = objective.jac.value(self._unflatten(x), *self._args)
-        return outputs._replace(
-            gradient=flat_gradient(gradient, layout, np, x.dtype),
-            jacobian=self._jacobian(x, outputs.constraints),
+class HostSearch(Stepper):
+    def __init__(self, plan: Plan, settings: Settings, model: HostModel, batch_size: int | None) -> None:
+        self._model, self._workers = model, Workers(model.boxes)
+        self._capacity = self._workers.capacity and (
+            batch_size or max(1, min(self._workers.capacity, SENT_COORDINATES // plan.variables.layout.size))
         )
+        self._jobs: dict[int, _Job] = {}
+        self._ready: queue.SimpleQueue[int] = queue.SimpleQueue()
+        # Rows whose call began and gave nothing. The result counts them, and a resumed run tries again.
+        self._failed: list[int] = []
+        super().__init__(plan, settings, model.equality)
 
-    def _constraints(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        outputs = [
-            form.fun.value(self._unflatten(x), *datum.args)
-            for form, datum in zip(self._forms, self._data, strict=True)
-        ]
-        return constraint_rows(self._forms, self._data, outputs, np, x.dtype)
+    def advance(self, deadline: float) -> None:
+        """Evaluate the rest of the batch, or as much of it as one stretch allows."""
+        until = min(deadline, monotonic() + STRETCH_SECONDS)
+        rows = self.waiting()
+        if self._capacity:
+            self._share(self.points(rows[~np.isin(rows, list(self._jobs))] if self._jobs else rows), until)
+        else:
+            for row, x in self.points(rows):
+                self._evaluate(row, x, ())
+                if monotonic() >= until:
+                    break
+        self.settle()
 
-    def _jacobian(self, x: np.ndarray, constraints: np.ndarray) -> np.ndarray:
-        """Forward differences of the constraints alone, for an objective that brings its own gradient."""
-        jacobian = np.zeros((constraints.size, x.size), x.dtype)
-        if constraints.size:
-            moved = np.asarray(_moved(self._variables, self._box, x))
-            for i in np.flatnonzero(moved != x):
-                nearby = np.where(np.arange(x.size) == i, moved, x)
-                with np.errstate(invalid="ignore", over="ignore"):
-                    jacobian[:, i] = (self._constraints(nearby)[0] - constraints) / (moved[i] - x[i])
-        return jacobian
+    def stop(self, *, wait: bool) -> None:
+        for row, job in list(self._jobs.items()):
+            if all([future.cancel() for future in job.sent()]):  # noqa: C419 (every one must be cancelled)
+                del self._jobs[row]
+        abandoned = False
+        for row, job in list(self._jobs.items()):
+            if wait or all(future.done() for future in job.sent()):
+                # The search is ending for another reason, which a second error should not hide.
+                with contextlib.suppress(Exception):
+                    self._evaluate(row, *job)
+            else:
+                abandoned = True
+                self._failed.append(row)
+            del self._jobs[row]
+        self._workers.close(kill=abandoned)
 
-    def _unflatten(self, x: np.ndarray) -> Any:
-        # A copy, because a black box may write to its argument.
-        return self._variables.layout.unflatten(x.copy())
+    def result(self, failed: Sequence[int] = ()) -> Result:
+        return super().result([*failed, *self._failed])
 
+    def _share(self, points: Iterator[tuple[int, np.ndarray]], until: float) -> None:
+        while True:
+            for row, x in itertools.islice(points, self._capacity - len(self._jobs)):
+                self._send(row, x)
+            if not self._jobs:
+                return
+            with contextlib.suppress(queue.Empty):
+                row = self._ready.get(timeout=max(0, until - monotonic()))
+                # A row is reported once for each of its calls.
+                if row in self._jobs and all(future.done() for future in self._jobs[row].sent()):
+                    self._evaluate(row, *self._jobs.pop(row))
+            if monotonic() >= until:
+                return
 
-def solve_on_host(plan: Plan, settings: Settings, model: HostModel) -> Result:
-    stepper = Stepper(plan, settings, model.equality)
-    while request := stepper.ask():
-        stepper.tell(model.evaluate(request))
-    return stepper.result()
+    def _send(self, row: int, x: np.ndarray) -> None:
+        job = self._jobs[row] = _Job(x, [])
+        job.futures.extend(map(self._workers.submit, self._model.calls(x, self.wants_derivatives)))
+        for future in job.sent():
+            future.add_done_callback(lambda _: self._ready.put(row))
+        if not job.sent():
+            self._ready.put(row)
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _first_point(variables: Variables, box: jax.Array) -> jax.Array:
-    space = Space.unpack(variables, box)
-    return space.from_unit(np.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _moved(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
-    return moved_coordinates(Space.unpack(variables, box), x, 1)[0]
+    def _evaluate(self, row: int, x: np.ndarray, futures: Sequence[Future[Any] | None]) -> None:
+        derivatives = self.wants_derivatives
+        calls = self._model.calls(x, derivatives)
+        try:
+            outcomes = map(Call.outcome, calls, futures or itertools.repeat(None))
+            self.record(row, self._model.outputs(x, derivatives, outcomes))
+        except BaseException:
+            self._failed.append(row)
+            raise

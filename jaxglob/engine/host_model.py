@@ -1,0 +1,152 @@
+"""The objective and the constraints as Python functions of one flat NumPy point."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxglob.engine.pieces import piece
+from jaxglob.engine.rows import moved_coordinates
+from jaxglob.engine.stepper import precision
+from jaxglob.engine.workers import FAILED, Call
+from jaxglob.problem.blackbox import BlackBox
+from jaxglob.problem.constraints import Data, Form, constraint_rows
+from jaxglob.problem.function import Static
+from jaxglob.problem.model import Outputs
+from jaxglob.problem.objective import Objective, flat_gradient
+from jaxglob.problem.space import Space
+from jaxglob.problem.variables import Variables
+
+
+class HostModel:
+    """`calls` lists what a point needs, and `outputs` reads what came back, so the calls can run anywhere."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        args: tuple[Any, ...],
+        forms: Sequence[Form],
+        data: Sequence[Data],
+        variables: Variables,
+        box: np.ndarray,
+    ) -> None:
+        self._objective, self._args, self._forms, self._data = objective, args, forms, data
+        self._variables, self._box = variables, box
+        self._fun = _as_box(objective.fun.value, BlackBox(objective.fun.value))
+        self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
+        self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
+        self.boxes = [self._fun, *self._constraints, *([self._jac] if self._jac else [])]
+        self._checks_precision = box.dtype == np.float64
+        self.equality = self._find_equalities()
+
+    def calls(self, x: np.ndarray, derivatives: bool) -> Iterator[Call]:
+        yield self._call(self._fun, x, self._args)
+        if derivatives and self._jac:
+            yield self._call(self._jac, x, self._args)
+        yield from self._constraint_calls(x)
+        if derivatives:
+            for i, coordinate in self._differences(x):
+                nearby = x.copy()
+                nearby[i] = coordinate
+                yield from self._constraint_calls(nearby)
+
+    def outputs(self, x: np.ndarray, derivatives: bool, returned: Iterator[Any]) -> Outputs:
+        """From the outcome of each of `calls`, in order."""
+        unknown = np.full(x.size, np.nan) if derivatives else None
+        if (output := next(returned)) is FAILED:
+            jacobian = np.zeros((self.equality.size, x.size)) if derivatives else None
+            return Outputs(np.nan, np.nan, None, unknown, jacobian)
+        value, gradient, aux = self._objective.unpack(output, np)
+        if self._objective.difference_points:
+            self._check_precision("fun", value)
+        # Copied, because a simulator may fill the same arrays again.
+        aux = None if aux is None else jax.tree.map(_copied_if_array, aux)
+        if not derivatives:
+            return Outputs(value, self._constraint_values(returned), aux)
+        if self._jac:
+            gradient = next(returned)
+        layout = self._variables.layout
+        gradient = unknown if gradient is FAILED else flat_gradient(gradient, layout, np, x.dtype)
+        constraints, jacobian = self._constraint_values(returned), np.zeros((self.equality.size, x.size))
+        for i, coordinate in self._differences(x):
+            nearby = self._constraint_values(returned)
+            with np.errstate(invalid="ignore", over="ignore"):
+                jacobian[:, i] = (nearby - constraints) / (coordinate - x[i])
+        return Outputs(value, constraints, aux, gradient, jacobian)
+
+    def _call(self, box: BlackBox, x: np.ndarray, args: tuple[Any, ...]) -> Call:
+        # A copy, because a black box may write to its argument.
+        return Call(box, (self._variables.layout.unflatten(x.copy()), *args))
+
+    def _constraint_calls(self, x: np.ndarray) -> Iterator[Call]:
+        for box, datum in zip(self._constraints, self._data, strict=True):
+            yield self._call(box, x, datum.args)
+
+    def _constraint_values(self, returned: Iterator[Any]) -> Any:
+        outputs = [next(returned) for _ in self._forms]
+        if not outputs or any(output is FAILED for output in outputs):
+            return np.nan
+        values = constraint_rows(self._forms, self._data, outputs, np, self._box.dtype)[0]
+        if values.size != self.equality.size:
+            raise ValueError(
+                f"The constraints gave {self.equality.size} values at one point and {values.size} at "
+                "another. They must give the same number everywhere."
+            )
+        return values
+
+    def _differences(self, x: np.ndarray) -> Iterator[tuple[int, Any]]:
+        """Where to take forward differences of the constraints, if the objective brings its gradient."""
+        if self._forms:
+            with precision(x.dtype):
+                moved = np.asarray(_moved(self._variables)(self._box, x))
+            yield from ((i, moved[i]) for i in np.flatnonzero(moved != x).tolist())
+
+    def _find_equalities(self) -> np.ndarray:
+        """Only a call can tell how many values the constraints return."""
+        if not self._forms:
+            return np.zeros(0, bool)
+        with precision(self._box.dtype):
+            x = np.asarray(_first_point(self._variables)(self._box))
+        try:
+            outputs = [call.box.fun(*call.arguments) for call in self._constraint_calls(x)]
+        except Exception as error:
+            error.add_note(
+                "jaxglob calls each constraint once to learn its size. Give an x0 at which it works."
+            )
+            raise
+        for leaf in jax.tree.leaves(outputs):
+            self._check_precision("A constraint", leaf)
+        return constraint_rows(self._forms, self._data, outputs, np, x.dtype)[1]
+
+    def _check_precision(self, name: str, value: Any) -> None:
+        if self._checks_precision and getattr(value, "dtype", None) == np.float32:
+            self._checks_precision = False
+            warnings.warn(
+                f"{name} returned float32 for float64 variables, so its finite differences are noise. Make "
+                "it compute in float64 (for jax.numpy, turn on jax_enable_x64), or give a float32 x0.",
+                stacklevel=2,
+            )
+
+
+def _as_box(fun: Any, model: BlackBox) -> BlackBox:
+    """`fun` as a black box, with the workers and the `catch` of `model` unless it has its own."""
+    return fun if isinstance(fun, BlackBox) else dataclasses.replace(model, fun=fun)
+
+
+def _copied_if_array(leaf: Any) -> Any:
+    return copy.copy(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+@piece
+def _first_point(variables: Variables, box: jax.Array) -> jax.Array:
+    space = Space.unpack(variables, box)
+    return space.from_unit(np.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
+
+
+@piece
+def _moved(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
+    return moved_coordinates(Space.unpack(variables, box), x, 1)[0]

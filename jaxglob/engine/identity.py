@@ -1,0 +1,99 @@
+"""Telling problems apart, by descriptions that stay the same across processes and versions of JAX."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglob.engine.driver import Plan, Settings
+from jaxglob.engine.options import Options
+from jaxglob.problem.blackbox import BlackBox
+from jaxglob.problem.constraints import Data, Form
+from jaxglob.problem.objective import Objective
+
+Identity = dict[str, str]
+"""A description of each part of a problem, under the name that an error gives it."""
+
+
+def identify_search(plan: Plan, settings: Settings) -> Identity:
+    """All that steers a search, apart from the functions. The budget and the target only end it."""
+    variables, box = plan.variables, settings.box
+    return {
+        "dtype": box.dtype.name,
+        "the shape of x": _digest(variables.layout.structure.unflatten(map(str, variables.layout.shapes))),
+        "bounds": _digest(box[0:4:2]),
+        "start_region": _digest(box[1:4:2]),
+        "x0": _digest(box[4] if variables.has_x0 else None),
+        "integrality": _digest(np.array(variables.integers, np.int64)),
+        "key": str(int(settings.words[1]) << 32 | int(settings.words[2])),
+        "method": _describe(plan.method.unflatten(settings.options)),
+        "feasibility_tol": str(settings.levels[1]),
+    }
+
+
+def identify_functions(
+    objective: Objective, args: tuple[Any, ...], forms: Sequence[Form], data: Sequence[Data], on_host: bool
+) -> Identity:
+    """A black box is known by its name, because a call to learn its values would falsify `nfev`."""
+    functions = [objective.fun.value, *(form.fun.value for form in forms)]
+    return {
+        "fun": ", ".join(map(_describe, functions)) if on_host else "a JAX function",
+        "jac": objective.jac if isinstance(objective.jac, str) else "a function",
+        "has_aux": str(objective.has_aux),
+        "args": _digest(args),
+        "constraints": _digest(data),
+    }
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        digest.update(jax.tree_util.keystr(path, simple=True, separator=".").encode() + b"=")
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if not hasattr(leaf, "__array__") and not isinstance(leaf, int | float | complex):
+            digest.update(_describe(leaf).encode())
+            continue
+        array = np.asarray(leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        # The bytes of an array of objects are addresses.
+        digest.update(
+            " ".join(map(_describe, array.flat)).encode() if array.dtype == object else array.tobytes()
+        )
+    return f"#{digest.hexdigest()[:24]}"
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Options):
+        # Defaults are left out, so that a later version may add options.
+        given = (
+            f"{field.name}={text}"
+            for field in dataclasses.fields(value)  # type: ignore[arg-type]
+            if (text := _describe(getattr(value, field.name))) != _describe(field.default)
+        )
+        return f"{type(value).__name__}({', '.join(sorted(given))})"
+    if isinstance(value, BlackBox):
+        return _describe(value.fun)
+    if isinstance(value, functools.partial):
+        return f"{_describe(value.func)}{_digest((value.args, value.keywords))}"
+    if value is None or isinstance(value, str | bytes | int | float | enum.Enum | os.PathLike):
+        return str(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _digest(value)
+    if isinstance(value, tuple | list | dict):
+        return _digest(dict(value) if isinstance(value, dict) else list(value))
+    if dataclasses.is_dataclass(value) and not callable(value):
+        return _digest({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+    name = getattr(value, "__name__", type(value).__name__)
+    if name == "<lambda>" and hasattr(value, "__code__"):
+        # It has no name, so take those that it uses, and its numbers. Bytecode differs between Pythons.
+        numbers = [number for number in value.__code__.co_consts if isinstance(number, int | float)]
+        return name + _digest((sorted(value.__code__.co_names), sorted(numbers)))
+    return name

@@ -1,0 +1,159 @@
+"""The compiled loop in slices, which pause between two steps and so leave the search as it is."""
+
+from time import monotonic
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglob.engine import storage
+from jaxglob.engine.checkpoint import salvage
+from jaxglob.engine.compiled import Loop, Program
+from jaxglob.engine.devices import replicated
+from jaxglob.engine.driver import Run, Settings
+from jaxglob.engine.ledger import Ledger
+from jaxglob.engine.monitor import STRETCH_SECONDS
+from jaxglob.engine.pieces import Engine, budget_of, piece, result_of, without_limits
+from jaxglob.engine.result import Minima, Result, Status
+from jaxglob.engine.storage import Arrays
+from jaxglob.problem.space import Space
+
+# A pause copies the state. Where that is slow, slices grow until pauses take at most this share of the time.
+PAUSE_SHARE = 0.03
+PROBES = 3
+"""The fixed points, beside the best one, by whose values a checkpoint knows the functions."""
+
+
+class _Position(NamedTuple):
+    """Replaced as a whole, so that Ctrl-C never finds it half updated."""
+
+    run: Run
+    nfev: int
+    running: bool
+    uncut: Run
+    """The latest run in which the budget cannot have cut a batch short: a larger budget goes on from here."""
+
+
+class Slices:
+    def __init__(self, program: Program, settings: Settings, numbers: list[Any]) -> None:
+        if program.mesh is not None and program.mesh.is_multi_process:
+            raise ValueError(
+                "max_time, callback, progress and checkpoint need all devices in one process, because each "
+                "process would pause by its own clock. Leave them out, and limit the search by max_evals."
+            )
+        self.budget = budget_of(settings)
+        self._program, self._unlimited = program, without_limits(settings)
+        self._inputs = jax.device_put((settings, numbers))
+        self._settings, self._numbers = self._place(self._inputs)
+        run, equality = _start(program)(*self._inputs)
+        self._engine = Engine(program.plan, tuple(np.asarray(equality).tolist()))
+        # Two empty slices: one compiles before any clock starts, and the other times a pause.
+        self._continue_from(run)
+        start = monotonic()
+        self._continue_from(self._at.run)
+        self._seconds = max(STRETCH_SECONDS, (monotonic() - start) / PAUSE_SHARE)
+        self._last_count, self._last_seconds = 0, 0.0
+
+    @property
+    def running(self) -> bool:
+        return self._at.running
+
+    @property
+    def nfev(self) -> int:
+        return self._at.nfev
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._at.run.ledger
+
+    def advance(self, deadline: float) -> None:
+        """The first slice is one step. They double until, at the pace of the last, they fill their time."""
+        start, nfev = monotonic(), self.nfev
+        seconds = min(self._seconds, deadline - start)
+        growth = 2.0 if 2 * self._last_seconds <= seconds else seconds / max(self._last_seconds, 1e-9)
+        self._at = self._slice(self._settings, self._at.run, nfev + max(1, int(growth * self._last_count)))
+        self._last_count, self._last_seconds = self.nfev - nfev, monotonic() - start
+
+    def stop(self, *, wait: bool) -> None:
+        """Nothing runs between slices."""
+
+    def result(self) -> Result:
+        return result_of(self._engine)(self._settings, self._at.run)
+
+    def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
+        probes = {"probes": self._probe(np.asarray(self.ledger.x))}
+        return self.ledger, self.result().minima, storage.by_name("run", self._at.uncut) | probes
+
+    def recognises(self, arrays: Arrays) -> bool:
+        stored, found = arrays["probes"], self._probe(arrays["best.x"])
+        if stored.shape != found.shape:
+            return False
+        # Another machine or JAX rounds otherwise, most of all near a value of zero.
+        sizes = np.where(np.isfinite(stored), np.abs(stored), 0)
+        tolerance = np.finfo(stored.dtype).eps ** 0.5 * (sizes + np.sort(sizes, axis=0)[None, 1])
+        return bool(np.isclose(found, stored, rtol=0, atol=tolerance, equal_nan=True).all())
+
+    def restore(self, arrays: Arrays) -> bool:
+        if not storage.fits("run", self._at.run, arrays):
+            return False
+        uncut = self._place(storage.filled("run", self._at.run, arrays))
+        # Repeat the slice that spent the old budget, with its last batch as whole as the new budget allows.
+        words = np.array(
+            [min(self.budget, budget_of(self._unlimited)), *self._unlimited.words[1:]], np.uint32
+        )
+        settings = self._place(self._unlimited._replace(words=words))
+        repeated = self._slice(settings, uncut, int(arrays["best.nfev"]))
+        self._continue_from(repeated.run)
+        self._at = self._at._replace(uncut=repeated.uncut)
+        return True
+
+    def restart(self, settings: Settings, arrays: Arrays) -> None:
+        self._continue_from(salvage(_start(self._program)(settings, self._inputs[1])[0], arrays))
+
+    def _continue_from(self, run: Run) -> None:
+        self._at = self._slice(self._settings, self._place(run), 0)
+
+    def _slice(self, settings: Settings, run: Run, pause: int) -> _Position:
+        after, gauge = _advance(self._program)(
+            settings, self._numbers, run, np.int32(min(pause, self.budget))
+        )
+        nfev, status = np.asarray(gauge).tolist()
+        return _Position(after, nfev, status == Status.RUNNING, after if nfev < self.budget else run)
+
+    def _probe(self, best: np.ndarray) -> np.ndarray:
+        return np.asarray(_probe(self._program)(*self._inputs, best))
+
+    def _place(self, tree: Any) -> Any:
+        """Where the slices leave their outputs, so that they compile only once."""
+        return jax.device_put(tree, None if self._program.mesh is None else replicated(self._program.mesh))
+
+
+@piece
+def _start(program: Program, settings: Settings, numbers: list[Any]) -> tuple[Run, jax.Array]:
+    loop = Loop(program, settings, numbers)
+    return _strongly_typed(loop.start()), jnp.asarray(loop.model.equality)
+
+
+@piece
+def _advance(
+    program: Program, settings: Settings, numbers: list[Any], run: Run, pause: jax.Array
+) -> tuple[Run, jax.Array]:
+    loop = Loop(program, settings, numbers)
+    run = loop.advance(run, pause)
+    return _strongly_typed(run), jnp.stack([run.ledger.nfev, loop.driver.status(run)])
+
+
+@piece
+def _probe(program: Program, settings: Settings, numbers: list[Any], best: jax.Array) -> jax.Array:
+    """A row of the value and the constraints for each probe. Stored checkpoints depend on these points."""
+    space = Space.unpack(program.plan.variables, settings.box)
+    unit = jnp.arange(1, PROBES * space.size + 1, dtype=np.uint32) * np.uint32(2654435769) >> 8
+    points = space.from_unit(unit.reshape(PROBES, -1).astype(space.dtype) / 2**24)
+    outputs = jax.lax.map(program.model(settings, numbers).values, jnp.concatenate([points, best[None]]))
+    return jnp.concatenate([outputs.value[:, None], outputs.constraints], axis=1)
+
+
+def _strongly_typed(run: Run) -> Run:
+    """A weak type in aux would compile the next slice again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype) if leaf.weak_type else leaf, run)
