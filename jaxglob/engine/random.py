@@ -21,6 +21,11 @@ def split(key: jax.Array, count: int = 2) -> jax.Array:
     return bits(key, (count, 2))
 
 
+def fold_in(key: jax.Array, number: jax.Array) -> jax.Array:
+    """`split(key, count)[number]`, for any count."""
+    return _hash(2 * number.astype(np.uint32) + np.arange(2, dtype=np.uint32), key[0], key[1])
+
+
 def bits(key: jax.Array, shape: Shape) -> jax.Array:
     counter = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
     return _hash(counter, key[0], key[1])

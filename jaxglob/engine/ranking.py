@@ -1,5 +1,7 @@
 """The one order on points: the less violating first, and then the lower."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -37,3 +39,24 @@ def best_first(values: jax.Array, violations: jax.Array) -> jax.Array:
     return jnp.where(ranks(values, violations)[None] == rows[:, None], rows[None], 0).sum(
         axis=1, dtype=jnp.int32
     )
+
+
+class Point(NamedTuple):
+    """An evaluated point, or a batch of them."""
+
+    x: jax.Array
+    value: jax.Array
+    violation: jax.Array
+
+    @classmethod
+    def unknown(cls, x: jax.Array) -> "Point":
+        """Points that any finite value beats."""
+        infinity = jnp.full(x.shape[:-1], jnp.inf, x.dtype)
+        return cls(x, infinity, infinity)
+
+    def beats(self, other: "Point") -> jax.Array:
+        return is_better(self.value, self.violation, other.value, other.violation)
+
+    def best(self) -> "Point":
+        row = best_row(self.value, self.violation)
+        return Point(self.x[row], self.value[row], self.violation[row])

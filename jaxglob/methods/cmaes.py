@@ -1,5 +1,0 @@
-from jaxglob.methods.multistart import Multistart
-
-
-class CMAES(Multistart):
-    """Placeholder."""

@@ -1,0 +1,95 @@
+"""CMA-ES with restarts of growing population."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxglob.engine import random
+from jaxglob.engine.archive import Archive
+from jaxglob.engine.options import option
+from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.methods.cmaes.strategy import Run, Strategy, default_population
+
+SAMPLE, ADAPT, RESTART = range(3)
+RESTARTS_WITHOUT_BUDGET = 4
+LARGEST_GROWN_POPULATION = 1024
+
+
+class State(NamedTuple):
+    stage: jax.Array | int
+    key: jax.Array
+    run: Run
+    runs_ended: jax.Array
+    generations: jax.Array
+    minima: Archive
+
+
+class CMAES(Method):
+    """Active CMA-ES, restarted from a random point with twice the population whenever a run ends (IPOP).
+
+    It takes no derivative, and ranks by feasibility under constraints. `nit` counts generations.
+
+    Args:
+        sigma: The first standard deviation, as a share of the start region.
+        population: The first population, by default 4 + 3 ln n (at least 64 on an accelerator). Restarts stop
+            doubling it at 1024.
+        restarts: How many runs follow the first. By default as many as the budget allows, or 4 without one.
+        diagonal: Learn only variances, in memory and time linear in n.
+    """
+
+    sigma: float = option(default=0.2, above=0)
+    population: int | None = option(default=None, static=True, at_least=3)
+    restarts: int | None = option(default=None, at_least=0)
+    diagonal: bool = option(default=False, static=True)
+
+    def init(self, task: Task, key: jax.Array) -> State:
+        key, run_key = random.split(key)
+        run = self._start(task, run_key, task.space.x0, self._strategy(task).batch)
+        return State(SAMPLE, key, run, jnp.int32(0), jnp.int32(0), Archive.empty(task.space))
+
+    def stages(self, task: Task) -> Sequence[Stage]:
+        return Evaluate(self.ask, self.tell), Decide(self.adapt), Decide(self.restart)
+
+    def ask(self, task: Task, state: State) -> tuple[State, Query]:
+        return state, self._strategy(task).ask(state.run)
+
+    def tell(self, task: Task, state: State, reply: Reply) -> State:
+        run = self._strategy(task).tell(state.run, reply)
+        return state._replace(stage=jnp.where(run.told >= run.population, ADAPT, SAMPLE), run=run)
+
+    def adapt(self, task: Task, state: State) -> State:
+        strategy = self._strategy(task)
+        run = strategy.adapt(state.run)
+        stage = jnp.where(strategy.has_converged(run) | strategy.has_failed(run), RESTART, SAMPLE)
+        return state._replace(stage=stage, run=run, generations=state.generations + 1)
+
+    def restart(self, task: Task, state: State) -> State:
+        best, (key, run_key) = state.run.best, random.split(state.key)
+        is_minimum = self._strategy(task).has_converged(state.run) & (best.violation == 0)
+        return state._replace(
+            stage=SAMPLE
+            if self.restarts is None
+            else jnp.where(state.runs_ended < self.restarts, SAMPLE, FINISHED),
+            key=key,
+            run=self._start(task, run_key, None, 2 * state.run.population),
+            runs_ended=state.runs_ended + 1,
+            minima=state.minima.add(task.space, best.x, jnp.where(is_minimum, best.value, jnp.inf)),
+        )
+
+    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+        return self.restarts is None and state.runs_ended > RESTARTS_WITHOUT_BUDGET
+
+    def report(self, task: Task, state: State) -> Report:
+        return Report(state.generations, state.minima)
+
+    def _strategy(self, task: Task) -> Strategy:
+        batch = self.population or max(default_population(task.space.size), 64 if task.wide else 0)
+        return Strategy(task, batch, max(batch, LARGEST_GROWN_POPULATION), self.diagonal)
+
+    def _start(self, task: Task, key: jax.Array, x: jax.Array | None, population: jax.Array | int) -> Run:
+        run_key, start_key = random.split(key)
+        if x is None:
+            x = task.space.from_unit(random.uniform(start_key, (task.space.size,), task.space.dtype))
+        return self._strategy(task).start(run_key, x, self.sigma, population)
