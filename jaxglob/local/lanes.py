@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.protocol import Query, Reply, Task, select
+from jaxglob.local.lagrangian import AugmentedLagrangian
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver
 
 
@@ -18,7 +19,13 @@ class Lanes(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, solver: LocalSolver) -> "Lanes":
-        return cls(task, solver)
+        """Lanes of `solver`, inside an augmented Lagrangian if the task has constraints."""
+        needs_wrapping = task.constrained and not isinstance(solver, AugmentedLagrangian)
+        return cls(task, AugmentedLagrangian(solver=solver) if needs_wrapping else solver)
+
+    def inner(self, lanes: Lane) -> Lane:
+        """The lanes as the given solver knows them. Under constraints their values are those of the merit."""
+        return lanes.memory.inner if self.task.constrained else lanes
 
     def start(self, x: jax.Array) -> Lane:
         return jax.vmap(functools.partial(self.solver.start, self.task))(self.task.space.project(x))
