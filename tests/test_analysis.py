@@ -41,12 +41,12 @@ def made_up_runs(nfev, hits, label="solver", problem=RASTRIGIN):
     return analysis.Runs(problem, label, np.arange(len(hits)), results, ~np.isnan(hits), hits, hits, hits, 0)
 
 
-def test_runs_replay_and_the_first_hit_is_the_least_budget_that_succeeds(compared):
+def test_runs_replay_and_a_budget_of_the_first_hit_suffices(compared):
     runs = compared[0]
     assert runs.keys.tolist() == list(range(5, 17))
     assert 0 < runs.success_rate < 1
     for key, success, nfev, hit in zip(runs.keys, runs.success, runs.nfev, runs.nfev_to_hit, strict=True):
-        result = RASTRIGIN.minimize(method="multistart", key=key, max_evals=600)
+        result = jax.device_get(RASTRIGIN.minimize(method="multistart", key=key, max_evals=600))
         assert (result.fun <= 1e-4, result.nfev, np.isnan(hit)) == (success, nfev, not success)
         if success:
             within = [
