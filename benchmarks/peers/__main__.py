@@ -90,15 +90,23 @@ def _measurements(options: argparse.Namespace, saved: Path) -> Iterator[list[Rec
         cores.put(available[worker % len(available)] if options.jobs > 1 else None)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # threads only slow the peers' small matrices
 
+    errors: list[BaseException] = []
     pool = ProcessPoolExecutor(options.jobs, context, start_worker, (cores,))
     try:
         sizes = (20, 3) if options.quick else (1000, 40)
         futures = [pool.submit(measure_fits, *sizes, options.method)] if "fits" in options.groups else []
         futures += [pool.submit(measure, task) for task in _tasks(options, saved)]
         for future in tqdm(as_completed(futures), "problems", len(futures), smoothing=0):
-            yield future.result()
+            if (error := future.exception()) is None:
+                yield future.result()
+            else:
+                errors.append(error)
+                tqdm.write(f"A task failed, and the others go on: {error!r}")
     finally:
         pool.shutdown(cancel_futures=True)
+    if errors:
+        errors[0].add_note(f"{len(errors)} tasks failed, so no report was written. The rest are in {saved}.")
+        raise errors[0]
 
     if "startup" in options.groups:
         calls = [(*call, repeat) for repeat in range(options.runs or 3) for call in FIRST_CALLS]

@@ -18,14 +18,16 @@ SHGO_SECONDS = 1.0
 _UNLIMITED = 10**9
 
 
-def _descend(tally: Tally, _fun: Any, x0: np.ndarray, **_: Any) -> optimize.OptimizeResult:
+def _descend(
+    tally: Tally, _fun: Any, x0: np.ndarray, confined: bool = True, **_: Any
+) -> optimize.OptimizeResult:
     """L-BFGS-B on the fused value and gradient, in the form of a custom method for `optimize.minimize`."""
-    box = optimize.Bounds(tally.lower, tally.upper)
+    box = optimize.Bounds(tally.lower, tally.upper) if confined else None
     return optimize.minimize(tally.value_and_gradient, x0, jac=True, method="L-BFGS-B", bounds=box)
 
 
-def _local_search(tally: Tally) -> dict[str, Any]:
-    return {"method": functools.partial(_descend, tally)}
+def _local_search(tally: Tally, confined: bool) -> dict[str, Any]:
+    return {"method": functools.partial(_descend, tally, confined=confined)}
 
 
 def mlsl(tally: Tally, rng: np.random.Generator) -> None:
@@ -69,9 +71,9 @@ def bipop(tally: Tally, rng: np.random.Generator) -> None:
     )
 
 
-def dual_annealing(tally: Tally, rng: np.random.Generator) -> None:
+def dual_annealing(tally: Tally, rng: np.random.Generator, confined: bool = True) -> None:
     box = optimize.Bounds(tally.lower, tally.upper)
-    optimize.dual_annealing(tally.value, box, minimizer_kwargs=_local_search(tally), rng=rng)
+    optimize.dual_annealing(tally.value, box, minimizer_kwargs=_local_search(tally, confined), rng=rng)
 
 
 class _Hop:
@@ -81,11 +83,13 @@ class _Hop:
         self.lower, self.upper, self.rng, self.stepsize = tally.lower, tally.upper, rng, stepsize
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        reach = self.stepsize * (self.upper - self.lower)
+        x, reach = x.clip(self.lower, self.upper), self.stepsize * (self.upper - self.lower)
         return self.rng.uniform(np.maximum(x - reach, self.lower), np.minimum(x + reach, self.upper))
 
 
-def basinhopping(tally: Tally, rng: np.random.Generator, stepsize: float = 0.25, hops: int = 100) -> None:
+def basinhopping(
+    tally: Tally, rng: np.random.Generator, stepsize: float = 0.25, hops: int = 100, confined: bool = True
+) -> None:
     optimize.basinhopping(
         tally.value,
         rng.uniform(tally.lower, tally.upper),
@@ -93,7 +97,7 @@ def basinhopping(tally: Tally, rng: np.random.Generator, stepsize: float = 0.25,
         niter_success=hops,
         interval=10,
         take_step=_Hop(tally, rng, stepsize),
-        minimizer_kwargs=_local_search(tally),
+        minimizer_kwargs=_local_search(tally, confined),
         rng=rng,
     )
 

@@ -25,7 +25,7 @@ _METHOD = f"""\
 - Catalogue optima are moved off centre. BBOB is evosax's 24 functions, with one NaN gradient guarded.
 - Peers get the jitted objective, its exact gradient where they can use one, and restarts up to the budget.
   shgo also stops after {SHGO_SECONDS} s, since its time grows exponentially with the dimension; in 20-D that
-  is before its first call.
+  is before its first call. On clusters SciPy's local searches may leave the box, where they would stall.
 - Warm time is the wall time of one whole call, after compilation; jaxglob's is that of the public `minimize`.
   A run under {1000 * SHORT_SECONDS:.0f} ms is made {SHORT_REPEATS} times and the median is taken. \
 Each worker has one core, and

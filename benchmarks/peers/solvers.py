@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -26,6 +27,12 @@ HOST = {
 KERNELS: dict[str, tuple[Kind, ...]] = {
     "bipop": ("batch",),
     "differential_evolution": ("batch", "gradient"),
+}
+# In a box, L-BFGS-B's first step throws close atoms into one corner and it gives up, so on clusters it is let
+# out. basinhopping takes the usual long walk, from steps of about 0.4 atom diameters.
+_CLUSTER_OPTIONS: dict[str, dict[str, Any]] = {
+    "basinhopping": {"confined": False, "stepsize": 0.1, "hops": 1000},
+    "dual_annealing": {"confined": False},
 }
 PEERS = (*HOST, *EVOSAX)
 SOLVERS = ("jaxglob", *PEERS)
@@ -52,11 +59,8 @@ def solver(name: str, group: str, method: str) -> Solver:
         return functools.partial(_jaxglob, method)
     if name in EVOSAX:
         return functools.partial(evosax_peers.solve, EVOSAX[name])
-    search = HOST[name]
-    if (name, group) == ("basinhopping", "clusters"):
-        # The usual setting for clusters: one long walk, in steps of about 0.4 atom diameters.
-        search = functools.partial(search, stepsize=0.1, hops=1000)
-    return functools.partial(restarted, search)
+    options = _CLUSTER_OPTIONS.get(name, {}) if group == "clusters" else {}
+    return functools.partial(restarted, functools.partial(HOST[name], **options))
 
 
 def _jaxglob(method: str, problem: Problem, budget: int, seed: int) -> Outcome:
