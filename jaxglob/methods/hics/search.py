@@ -1,4 +1,4 @@
-"""Algorithms 3 and 4 of Huang and Jiang, "A finite-step convergent method of finding a suspected extreme point"."""
+"""The search of HiCS: Algorithms 3 and 4 of the paper, and the probes that accelerate them."""
 
 import math
 from collections.abc import Sequence
@@ -25,14 +25,16 @@ from jaxglob.engine.protocol import (
     select,
 )
 from jaxglob.engine.ranking import best_row, is_better
+from jaxglob.methods.hics.gradient import downhill, linear_rises, probe_lengths
 from jaxglob.methods.hics.simplex import Simplex
 from jaxglob.problem.space import Space
 
 PROBE, MOVE, SAMPLE = range(3)
 
-MOST_PROBES = 8
-# An expanding search ends at this many diagonals of the start region.
+# The paper gives no end to an expanding search. Ours ends at this many diagonals of the start region.
 FARTHEST_REACH = 1000
+# Its proof of a finite end needs a compact domain. Without a budget, we stop at this many moves a variable.
+MOST_MOVES = 10_000
 
 
 class Point(NamedTuple):
@@ -40,36 +42,79 @@ class Point(NamedTuple):
     value: jax.Array
     violation: jax.Array
 
+    @classmethod
+    def best_of(cls, reply: Reply) -> "Point":
+        row = best_row(reply.value, reply.violation)
+        return cls(reply.x[row], reply.value[row], reply.violation[row])
+
     def beats(self, other: "Point") -> jax.Array:
         return is_better(self.value, self.violation, other.value, other.violation)
 
-    def or_better_in(self, reply: Reply) -> "Point":
-        row = best_row(reply.value, reply.violation)
-        found = Point(reply.x[row], reply.value[row], reply.violation[row])
-        return select(found.beats(self), found, self)
+    def or_better(self, other: "Point") -> "Point":
+        return select(other.beats(self), other, self)
+
+
+class Survey(NamedTuple):
+    """What the acceleration keeps of a simplex: a few numbers a vertex."""
+
+    heights: jax.Array
+    """The values, or the violations while the centre is infeasible."""
+    spans: jax.Array
+    """The squared lengths of the steps as they were evaluated, in radii."""
+    mirrored: jax.Array | bool
+    """Whether the vertices are now being taken with the opposite sign."""
+    first_rises: jax.Array
+    """The rises before that."""
 
 
 class State(NamedTuple):
     stage: jax.Array | int
     key: jax.Array
-    centre: Point
-    best: Point
-    """The best of the centre and what has been tried around it."""
     radius: jax.Array
     stretch: jax.Array
     """The length in each variable of a step of radius 1."""
+    centre: Point
+    best: Point
+    """The best of the centre and all that has been tried around it."""
+    escaped: jax.Array | bool
+    """Whether a point on or beyond the sphere has beaten the centre."""
     simplex: Simplex
     sampled: jax.Array | int
     """How many of its vertices have been evaluated."""
-    heights: jax.Array
-    """Their values, or their violations while the centre is infeasible."""
-    rotations: jax.Array | int
-    """How many simplices have been drawn with this centre and radius. It is 0 only before the first of a run."""
+    survey: Survey
+    simplices: jax.Array | int
+    """How many were drawn since the last escape or change of radius. It is 0 only at the start."""
     moves: jax.Array | int
 
 
 class HiCS(Method):
-    """Hill climbing with a stick."""
+    """The hill-climbing method with a stick, which takes no derivative.
+
+    Evaluate the d + 1 vertices of a regular simplex on the sphere of `radius` around the current point, and
+    move to the best if it is better. If none is, rotate the simplex. A point that outlasts `max_rotations`
+    rotations is a suspected minimum point, and the radius is multiplied by `shrink`. These are Algorithms 2
+    to 4 of Huang and Jiang, "A finite-step convergent method of finding a suspected extreme point".
+
+    `nit` counts the moves, and `result.info["radius"]` is the last radius searched.
+
+    Args:
+        radius: The first radius, a Euclidean length in the units of x. By default a tenth of the start
+            region's diagonal, or half its side if that is more, with the sphere stretched to its shape.
+        shrink: The factor on the radius. None or 1 ends the search at the first suspected minimum point.
+            Above 1 the sphere expands, until it dwarfs the start region.
+        min_radius: A shrinking search ends once it has searched a radius this small. By default 1e-10 of
+            the start region's side, or 2.4e-7 in float32.
+        max_rotations: By default the paper's 32, or max(2, 32 // (d + 1)) when accelerated.
+        accelerate: Also try up to 16 points down the gradient that a simplex's values give, and the simplex's
+            mirror image if those do not get far. False is the paper's method.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxglob
+        >>> method = jaxglob.HiCS(radius=1.0, min_radius=1e-6)
+        >>> result = jaxglob.minimize(lambda x: jnp.abs(x - 0.7).sum(), jnp.zeros(3), method=method)
+        >>> bool(result.fun < 1e-4)
+        True
+    """
 
     radius: float | None = option(default=None, above=0, below=math.inf)
     shrink: float | None = option(default=(math.sqrt(5) - 1) / 2, above=0, below=math.inf)
@@ -82,137 +127,162 @@ class HiCS(Method):
         key, draw = random.split(key)
         infinity = jnp.asarray(jnp.inf, space.dtype)
         start = Point(_random_point(space, draw) if space.x0 is None else space.x0, infinity, infinity)
-        radius, stretch = self._first_surface(space)
-        shapes = jax.eval_shape(Simplex.rotated, stretch)
-        simplex = jax.tree.map(jnp.zeros_like, shapes)
-        heights = jnp.zeros(space.size + 1, space.dtype)
-        return State(PROBE, key, start, start, radius, stretch, simplex, 0, heights, 0, 0)
+        radius, stretch = self._first_sphere(space)
+        simplex = jax.tree.map(jnp.zeros_like, jax.eval_shape(Simplex.rotated, stretch))
+        zeros = jnp.zeros(space.size + 1, space.dtype)
+        survey = Survey(zeros, zeros, False, zeros)
+        return State(PROBE, key, radius, stretch, start, start, False, simplex, 0, survey, 0, 0)
 
     def stages(self, task: Task) -> Sequence[Stage]:
-        return (
-            Evaluate(self.ask_probes, self.tell_probes),
-            Decide(self.move),
-            Evaluate(self.ask_vertices, self.tell_vertices),
-        )
+        first = (self.ask_probes, self.tell_probes) if self.accelerate else (self.ask_start, self.tell_start)
+        return Evaluate(*first), Decide(self.move), Evaluate(self.ask_vertices, self.tell_vertices)
+
+    def ask_start(self, task: Task, state: State) -> tuple[State, Query]:
+        return state, Query(state.centre.x[None])
+
+    def tell_start(self, task: Task, state: State, reply: Reply) -> State:
+        start = Point.best_of(reply)
+        return state._replace(stage=MOVE, centre=start, best=start)
 
     def ask_vertices(self, task: Task, state: State) -> tuple[State, Query]:
-        first, count, fresh = _chunk(task, state)
-        steps = state.simplex.vertices(first, count) * (state.radius * state.stretch)[None]
-        return state, Query(state.centre.x[None] + steps, fresh)
+        first, count, fresh = _next_chunk(task, state)
+        axes = jnp.where(state.survey.mirrored, -state.radius, state.radius) * state.stretch
+        return state, Query(state.centre.x[None] + axes[None] * state.simplex.vertices(first, count), fresh)
 
     def tell_vertices(self, task: Task, state: State, reply: Reply) -> State:
-        first, count, fresh = _chunk(task, state)
-        heights = reply.value
-        if task.constrained:
-            heights = jnp.where(state.centre.violation > 0, reply.violation, heights)
-        heights = jnp.where(fresh, heights, lax.dynamic_slice_in_dim(state.heights, first, count))
+        first, count, _ = _next_chunk(task, state)
+        found = Point.best_of(reply)
         return state._replace(
             stage=jnp.where(first + count <= task.space.size, SAMPLE, PROBE if self.accelerate else MOVE),
-            best=state.best.or_better_in(reply),
+            best=state.best.or_better(found),
+            escaped=state.escaped | found.beats(state.centre),
             sampled=first + count,
-            heights=lax.dynamic_update_slice_in_dim(state.heights, heights, first, axis=0),
+            survey=_surveyed(task, state, reply) if self.accelerate else state.survey,
         )
 
     def ask_probes(self, task: Task, state: State) -> tuple[State, Query]:
-        """Points down the simplex gradient. Before the first simplex there is none, and this asks for the start."""
-        if not self.accelerate:
-            return state, Query(state.centre.x[None])
-        direction = _downhill(task.space, state)
-        lengths = state.radius * (2.0 ** np.arange(min(MOST_PROBES, task.space.size + 1))).astype(
-            direction.dtype
-        )
-        is_start = (state.rotations == 0) & (np.arange(len(lengths)) == 0)
-        points = state.centre.x[None] + lengths[:, None] * (state.stretch * direction)[None]
-        return state, Query(points, is_start | (direction != 0).any())
+        """Points down the simplex gradient. At the start there is none, and this asks for the centre."""
+        survey, centre = state.survey, state.centre
+        rises = linear_rises(survey.heights, _height(task, centre, centre), survey.spans)
+        # With the mirror image this is a central difference, in which all curvature cancels.
+        combined = jnp.where(survey.mirrored, survey.first_rises - rises, rises)
+        direction = downhill(task.space, centre.x, state.simplex, combined)
+        lengths = probe_lengths(task.space)
+        points = centre.x[None] + lengths[:, None] * (state.radius * state.stretch * direction)[None]
+        live = jnp.where(state.simplices == 0, np.arange(len(lengths)) == 0, (direction != 0).any())
+        return state._replace(survey=survey._replace(first_rises=rises)), Query(points, live)
 
     def tell_probes(self, task: Task, state: State, reply: Reply) -> State:
-        best = state.best.or_better_in(reply)
-        return state._replace(stage=MOVE, best=best, centre=select(state.rotations == 0, best, state.centre))
+        centre, found, at_start = state.centre, Point.best_of(reply), state.simplices == 0
+        is_far = jnp.asarray(probe_lengths(task.space) >= 1)
+        leapt = found.beats(state.best) & is_far[best_row(reply.value, reply.violation)]
+        escaped = (is_far & is_better(reply.value, reply.violation, centre.value, centre.violation)).any()
+        needs_mirror = ~leapt & ~state.survey.mirrored & ~at_start
+        return state._replace(
+            stage=jnp.where(needs_mirror, SAMPLE, MOVE),
+            centre=select(at_start, found, centre),
+            best=state.best.or_better(found),
+            escaped=state.escaped | escaped,
+            sampled=0,
+            survey=state.survey._replace(mirrored=needs_mirror),
+        )
 
     def move(self, task: Task, state: State) -> State:
-        """Move to a better point, or else rotate; when the rotations are spent, change the radius."""
+        """Move to the best point and draw a new rotation. When the rotations are spent, change the radius."""
         space = task.space
         key, for_angles, for_centre = random.split(state.key, 3)
-        improved = state.best.beats(state.centre)
-        suspected_minimum = ~improved & (state.rotations >= self._max_rotations(space))
-        next_radius = state.radius * (1 if self.shrink is None else self.shrink)
-        finished = suspected_minimum & ~self._goes_on(space, state.radius, next_radius)
+        suspected_minimum = ~state.escaped & (state.simplices >= self._most_simplices(space))
+        shrink = 1.0 if self.shrink is None else self.shrink
+        finished = suspected_minimum & ~self._has_radius_left(space, state.radius, shrink)
+
+        simplices = jnp.where(state.escaped | suspected_minimum, 1, state.simplices + 1)
+        # The paper tries the simplex as it is before rotating it.
+        turn = jnp.where(self.accelerate | (simplices > 1), 2 * math.pi, 0.0)
 
         # Around a point with no value there is nothing to close in on, so each simplex gets a new centre.
-        is_lost = (state.best.value == jnp.inf) & (state.rotations > 0)
+        is_lost = (state.best.value == jnp.inf) & (state.simplices > 0)
         centre = state.best._replace(x=jnp.where(is_lost, _random_point(space, for_centre), state.best.x))
         return state._replace(
             stage=jnp.where(finished, FINISHED, SAMPLE),
             key=key,
+            radius=jnp.where(suspected_minimum & ~finished, shrink * state.radius, state.radius),
             centre=centre,
             best=centre,
-            radius=jnp.where(suspected_minimum & ~finished, next_radius, state.radius),
-            simplex=Simplex.rotated(2 * math.pi * random.uniform(for_angles, (space.size,), space.dtype)),
+            escaped=False,
+            simplex=Simplex.rotated(turn * random.uniform(for_angles, (space.size,), space.dtype)),
             sampled=0,
-            rotations=jnp.where(improved | suspected_minimum, 1, state.rotations + 1),
-            moves=state.moves + improved.astype(np.int32),
+            simplices=simplices,
+            moves=_moves(state),
         )
 
     def may_stop(self, task: Task, state: State) -> jax.Array | bool:
-        # The paper's proof of a finite end needs a compact domain.
-        return state.moves >= 10_000 * task.space.size
+        return state.moves // task.space.size >= MOST_MOVES
 
     def report(self, task: Task, state: State) -> Report:
-        moves = state.moves + state.best.beats(state.centre).astype(np.int32)
-        return Report(moves, info={"radius": state.radius})
+        return Report(_moves(state), info={"radius": state.radius})
 
-    def _first_surface(self, space: Space) -> tuple[jax.Array, jax.Array]:
-        """The first radius and the stretch: a sphere if the radius is given, or else the start region's shape."""
+    def _first_sphere(self, space: Space) -> tuple[jax.Array, jax.Array]:
+        """The radius and the stretch."""
         if self.radius is not None:
             return jnp.asarray(self.radius), jnp.ones_like(space.scale)
-        width = _mean_width(space)
-        stretch = space.scale / width
+        side = _mean_side(space)
+        stretch = space.scale / side
         if space.x0 is not None:
-            # A width guessed from x0 is tiny wherever x0 happens to be near zero.
+            # A side guessed from x0 is tiny wherever x0 happens to be near zero.
             stretch = jnp.where(jnp.isfinite(space.upper - space.lower), stretch, 1)
-        return width * max(0.5, 0.1 * math.sqrt(space.size)), stretch
+        return side * max(0.5, 0.1 * math.sqrt(space.size)), stretch
 
-    def _max_rotations(self, space: Space) -> int:
-        if self.max_rotations is not None:
-            return self.max_rotations
-        return max(4, 64 // (space.size + 1)) if self.accelerate else 32
+    def _most_simplices(self, space: Space) -> int:
+        default = max(2, 32 // (space.size + 1)) if self.accelerate else 32
+        unrotated = 0 if self.accelerate else 1
+        return unrotated + (default if self.max_rotations is None else self.max_rotations)
 
-    def _goes_on(self, space: Space, radius: jax.Array, next_radius: jax.Array) -> jax.Array:
-        width = _mean_width(space)
-        least = max(1e-10, 2 * space.eps) * width if self.min_radius is None else self.min_radius
-        most = FARTHEST_REACH * math.sqrt(space.size) * width
-        return ((least < next_radius) & (next_radius < radius)) | (
-            (radius < next_radius) & (next_radius < most)
-        )
+    def _has_radius_left(self, space: Space, radius: jax.Array, shrink: float) -> jax.Array:
+        side = _mean_side(space)
+        least = max(1e-10, 2 * space.eps) * side if self.min_radius is None else self.min_radius
+        most = FARTHEST_REACH * math.sqrt(space.size) * side
+        return ((shrink < 1) & (radius > least)) | ((shrink > 1) & (radius < most))
 
 
-def _chunk(task: Task, state: State) -> tuple[jax.Array, int, jax.Array]:
+def _next_chunk(task: Task, state: State) -> tuple[jax.Array, int, jax.Array]:
     """The first vertex of the next batch, their number, and which are new: the last batch may overlap."""
     total = task.space.size + 1
     chunks = math.ceil(total / max(1, CHUNK_COORDINATES[task.wide] // task.space.size))
     count = math.ceil(total / chunks)
-    first = jnp.minimum(state.sampled, total - count) if chunks > 1 else jnp.int32(0)
+    if chunks == 1:
+        return jnp.int32(0), count, jnp.ones(count, bool)
+    first = jnp.minimum(state.sampled, total - count)
     return first, count, first + lax.iota(np.int32, count) >= state.sampled
 
 
-def _downhill(space: Space, state: State) -> jax.Array:
-    """The unit vector against the simplex gradient, within the bounds that the centre is on; or else zero."""
-    finite = state.heights < jnp.inf
-    lowest, highest = state.heights.min(), jnp.where(finite, state.heights, -jnp.inf).max()
-    # Halves cannot overflow. Bad points count as the highest good one.
-    rises = jnp.where(finite.any(), jnp.minimum(state.heights, highest) / 2 - lowest / 2, 0)
-    direction = -state.simplex.combine(_scaled_by(rises, rises.max()))
-    x = state.centre.x
-    direction = jnp.where(jnp.where(direction < 0, x > space.lower, x < space.upper), direction, 0)
-    return _scaled_by(direction, jnp.sqrt(jnp.sum(direction**2)))
+def _surveyed(task: Task, state: State, reply: Reply) -> Survey:
+    first, count, fresh = _next_chunk(task, state)
+
+    def written(table: jax.Array, chunk: jax.Array) -> jax.Array:
+        chunk = jnp.where(fresh, chunk, lax.dynamic_slice(table, [first], [count]))
+        return lax.dynamic_update_slice(table, chunk, [first])
+
+    steps = (reply.x - state.centre.x[None]) * (1 / (state.radius * state.stretch))[None]
+    return state.survey._replace(
+        heights=written(state.survey.heights, _height(task, state.centre, reply)),
+        spans=written(state.survey.spans, jnp.sum(steps**2, axis=1)),
+    )
 
 
-def _scaled_by(vector: jax.Array, length: jax.Array) -> jax.Array:
-    return vector / jnp.where(length > 0, length, 1)
+def _height(task: Task, centre: Point, points: Point | Reply) -> jax.Array:
+    """What the search is lowering from this centre."""
+    if not task.constrained:
+        return points.value
+    return jnp.where(centre.violation > 0, points.violation, points.value)
 
 
-def _mean_width(space: Space) -> jax.Array:
-    """The mean side of the start region, over the variables that are not fixed."""
+def _moves(state: State) -> jax.Array:
+    """The moves so far, with one that is found but not yet made."""
+    return state.moves + state.best.beats(state.centre).astype(np.int32)
+
+
+def _mean_side(space: Space) -> jax.Array:
+    """Of the start region, over the variables that are not fixed."""
     free = space.lower < space.upper
     count = jnp.maximum(free.sum(), 1).astype(space.dtype)
     return jnp.where(free.any(), jnp.where(free, space.scale / count, 0).sum(), 1)

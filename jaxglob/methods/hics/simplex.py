@@ -141,7 +141,9 @@ def _recurrence(terms: jax.Array, factors: jax.Array) -> jax.Array:
     size = len(terms)
 
     def double(step: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        far_terms, far_factors = (lax.dynamic_slice(_pad(half, 0, size), [2 << step], [size]) for half in pair)
+        far_terms, far_factors = (
+            lax.dynamic_slice(_pad(half, 0, size), [2 << step], [size]) for half in pair
+        )
         return pair[0] + pair[1] * far_terms, pair[1] * far_factors
 
     steps = (size - 1).bit_length() - 1
@@ -152,7 +154,9 @@ def _products(factors: jax.Array) -> tuple[jax.Array, jax.Array]:
     """factors[k] factors[k + 2] ..., short of the last two, as mantissa / 2^depth with |mantissa| near 1."""
     eps = jnp.finfo(factors.dtype).eps
     factors = _pad(jnp.where(jnp.abs(factors) < eps, eps, factors), 0, -2)
-    depth = jnp.round(_recurrence(_pad(-jnp.log2(jnp.abs(factors)), 0, 2), jnp.ones(len(factors) + 2, eps.dtype)))
+    depth = jnp.round(
+        _recurrence(_pad(-jnp.log2(jnp.abs(factors)), 0, 2), jnp.ones(len(factors) + 2, eps.dtype))
+    )
     scaled = factors * jnp.exp2(depth[:-2] - depth[2:])
     return _recurrence(_pad(jnp.zeros_like(factors), 0, 2, 1), _pad(scaled, 0, 2)), depth.astype(np.int32)
 
