@@ -11,7 +11,7 @@ import numpy as np
 from jaxglob.api.arguments import plan_search, read_count, refuse_unknown
 from jaxglob.api.implicit import solve_differentiably
 from jaxglob.api.watching import read_callback, read_max_time, refuse_transformations
-from jaxglob.engine.checkpoint import Checkpoint, read_path
+from jaxglob.engine.checkpoint import Checkpoint
 from jaxglob.engine.compiled import Program
 from jaxglob.engine.devices import read_devices
 from jaxglob.engine.host import HostSearch
@@ -125,11 +125,10 @@ def minimize(
     elif devices is not None:
         raise ValueError("devices cannot run a black box. Spread it with jaxglob.blackbox(f, workers=...).")
 
-    if checkpoint is None:
-        saved = None
-    else:
+    saved = None
+    if checkpoint is not None:
         functions = identify_functions(objective, args, forms, data, on_host)
-        saved = Checkpoint(read_path(checkpoint), plan, settings, functions)
+        saved = Checkpoint(checkpoint, plan, settings, functions)
     monitor = Monitor(read_max_time(max_time), read_callback(callback), bool(progress), saved)
     if on_host:
         model = HostModel(objective, args, forms, data, variables, box)

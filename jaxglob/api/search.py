@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglob.api.arguments import plan_search, read_count, refuse_unknown
 from jaxglob.api.watching import parameter_names, refuse_transformations
-from jaxglob.engine.checkpoint import Checkpoint, read_path
+from jaxglob.engine.checkpoint import Checkpoint
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
 from jaxglob.engine.stepper import Stepper, precision
@@ -90,14 +90,15 @@ class Search:
             key=key,
         )
         self._layout, self._dtype = variables.layout, box.dtype
-        self._stepper = Stepper(plan, settings, np.repeat([False, True], list(self._counts.values())))
         self._asked: list[int] = []
         self._checkpoint = None
         if checkpoint is not None:
             told = {"fun": "told to a Search", "jac": str(jac)} | {
                 name: str(n) for name, n in self._counts.items()
             }
-            self._checkpoint = Checkpoint(read_path(checkpoint), plan, settings, told)
+            self._checkpoint = Checkpoint(checkpoint, plan, settings, told)
+        self._stepper = Stepper(plan, settings, np.repeat([False, True], list(self._counts.values())))
+        if self._checkpoint:
             self._checkpoint.resume(self._stepper)
 
     def ask(self) -> list[Any]:

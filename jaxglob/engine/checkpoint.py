@@ -2,8 +2,8 @@
 
 The arrays `best.*` (the latest ledger) and `minima.*` mean the same for every method and every later version.
 `run.*` is the state from which the search goes on exactly. When a method's state changes, it adds to its
-class attribute `migrations` a function from the old arrays to the new. Where the state still does not fit, the
-method starts afresh, and the counts, the history, the best point and the minima are kept.
+class attribute `migrations` a function from the old arrays to the new. Where the state still does not fit,
+the method starts afresh, and the counts, the history, the best point and the minima are kept.
 """
 
 import os
@@ -38,7 +38,7 @@ class Resumable(Protocol):
         """Start afresh with the key in `settings`, and `salvage` the rest."""
 
 
-def read_path(checkpoint: Any) -> Path:
+def _read_path(checkpoint: Any) -> Path:
     if not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, or None; got {checkpoint!r:.80}.")
     path = Path(checkpoint).expanduser().resolve()
@@ -50,10 +50,12 @@ def read_path(checkpoint: Any) -> Path:
 
 
 class Checkpoint:
-    def __init__(self, path: Path, plan: Plan, settings: Settings, functions: Identity) -> None:
-        self._path, self._settings = path, settings
+    def __init__(self, path: Any, plan: Plan, settings: Settings, functions: Identity) -> None:
+        self._path, self._settings = _read_path(path), settings
         self._identity = identify_search(plan, settings) | functions
         self._migrations = getattr(plan.method.unflatten(settings.options), "migrations", ())
+        # Read at once, so that a wrong file is refused before anything is compiled or called.
+        self._stored = self._read() if self._path.exists() else None
 
     def save(self, search: Resumable) -> None:
         ledger, minima, arrays = search.snapshot()
@@ -68,15 +70,11 @@ class Checkpoint:
 
     def resume(self, search: Resumable) -> None:
         """Bring `search` to where the file left off, if there is one."""
-        if not self._path.exists():
+        arrays, self._stored = self._stored, None
+        if arrays is None:
             return
-        arrays = storage.read(self._path)
-        header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
-        self._check(header, nfev)
         if not search.recognises(arrays):
             raise self._other_problem("fun or a constraint gives other values")
-        for migrate in self._migrations[header["migrations"] :]:
-            arrays = migrate(arrays)
         if not search.restore(arrays):
             warnings.warn(
                 f"The method's state in {self._path} is from another version of jaxglob or another kind of "
@@ -84,15 +82,12 @@ class Checkpoint:
                 stacklevel=4,
             )
             # With the old key it would evaluate the same points again.
-            words = self._settings.words ^ np.array([0, nfev, 0], np.uint32)
+            words = self._settings.words ^ np.array([0, arrays["best.nfev"], 0], np.uint32)
             search.restart(self._settings._replace(words=words), arrays)
 
-    def _check(self, header: dict[str, Any], nfev: int) -> None:
-        if (
-            header["migrations"] > len(self._migrations)
-            and header["identity"]["method"] == self._identity["method"]
-        ):
-            raise storage.refusal(self._path, "holds the state of a newer jaxglob", "Upgrade jaxglob")
+    def _read(self) -> Arrays:
+        arrays = storage.read(self._path)
+        header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
         for part, stored in header["identity"].items():
             if (given := self._identity.get(part, "absent")) != stored:
                 is_digest = stored.startswith("#")
@@ -102,6 +97,11 @@ class Checkpoint:
         if budget_of(self._settings) < nfev:
             fault = f"already holds {nfev} evaluations, more than max_evals={budget_of(self._settings)}"
             raise storage.refusal(self._path, fault, "Raise max_evals, which counts them too")
+        if header["migrations"] > len(self._migrations):
+            raise storage.refusal(self._path, "holds the state of a newer jaxglob", "Upgrade jaxglob")
+        for migrate in self._migrations[header["migrations"] :]:
+            arrays = migrate(arrays)
+        return arrays
 
     def _other_problem(self, difference: str) -> ValueError:
         fault = f"is from another problem: {difference}"

@@ -29,6 +29,9 @@ class _Job(NamedTuple):
     def sent(self) -> list[Future[Any]]:
         return [future for future in self.futures if future is not None]
 
+    def done(self) -> bool:
+        return all(future.done() for future in self.sent())
+
 
 class HostSearch(Stepper):
     def __init__(self, plan: Plan, settings: Settings, model: HostModel, batch_size: int | None) -> None:
@@ -61,7 +64,7 @@ class HostSearch(Stepper):
                 del self._jobs[row]
         abandoned = False
         for row, job in list(self._jobs.items()):
-            if wait or all(future.done() for future in job.sent()):
+            if wait or job.done():
                 # The search is ending for another reason, which a second error should not hide.
                 with contextlib.suppress(Exception):
                     self._evaluate(row, *job)
@@ -80,11 +83,13 @@ class HostSearch(Stepper):
                 self._send(row, x)
             if not self._jobs:
                 return
-            with contextlib.suppress(queue.Empty):
+            try:
                 row = self._ready.get(timeout=max(0, until - monotonic()))
-                # A row is reported once for each of its calls.
-                if row in self._jobs and all(future.done() for future in self._jobs[row].sent()):
-                    self._evaluate(row, *self._jobs.pop(row))
+            except queue.Empty:
+                return
+            # A row is reported once for each of its calls.
+            if row in self._jobs and self._jobs[row].done():
+                self._evaluate(row, *self._jobs.pop(row))
             if monotonic() >= until:
                 return
 

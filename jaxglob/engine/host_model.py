@@ -1,6 +1,5 @@
 """The objective and the constraints as Python functions of one flat NumPy point."""
 
-import copy
 import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
@@ -63,8 +62,7 @@ class HostModel:
         value, gradient, aux = self._objective.unpack(output, np)
         if self._objective.difference_points:
             self._check_precision("fun", value)
-        # Copied, because a simulator may fill the same arrays again.
-        aux = None if aux is None else jax.tree.map(_copied_if_array, aux)
+        aux = _copied(aux)
         if not derivatives:
             return Outputs(value, self._constraint_values(returned), aux)
         if self._jac:
@@ -137,8 +135,13 @@ def _as_box(fun: Any, model: BlackBox) -> BlackBox:
     return fun if isinstance(fun, BlackBox) else dataclasses.replace(model, fun=fun)
 
 
-def _copied_if_array(leaf: Any) -> Any:
-    return copy.copy(leaf) if isinstance(leaf, np.ndarray) else leaf
+def _copied(aux: Any) -> Any:
+    """A simulator may fill the same arrays again. Other objects are kept as they are."""
+    if type(aux) is dict:
+        return {key: _copied(entry) for key, entry in aux.items()}
+    if isinstance(aux, list | tuple):
+        return getattr(aux, "_make", list if isinstance(aux, list) else tuple)(map(_copied, aux))
+    return aux.copy() if isinstance(aux, np.ndarray) else aux
 
 
 @piece

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglob.engine.driver import NO_BUDGET, Driver, Plan, Run, Settings
+from jaxglob.engine.driver import NO_BUDGET, Driver, Plan, Settings
 from jaxglob.engine.fusion import fused
-from jaxglob.engine.result import Result
 
 
 def piece(function: Callable[..., Any]) -> Callable[[Any], Callable[..., Any]]:
@@ -35,11 +34,6 @@ class Engine(NamedTuple):
 
     def driver(self, settings: Settings) -> Driver:
         return Driver(self.plan, settings, np.array(self.equality, bool))
-
-
-@piece
-def result_of(engine: Engine, settings: Settings, run: Run) -> Result:
-    return engine.driver(settings).result(run)
 
 
 def budget_of(settings: Settings) -> int:

@@ -14,7 +14,7 @@ from jaxglob.engine.devices import replicated
 from jaxglob.engine.driver import Run, Settings
 from jaxglob.engine.ledger import Ledger
 from jaxglob.engine.monitor import STRETCH_SECONDS
-from jaxglob.engine.pieces import Engine, budget_of, piece, result_of, without_limits
+from jaxglob.engine.pieces import Engine, budget_of, piece, without_limits
 from jaxglob.engine.result import Minima, Result, Status
 from jaxglob.engine.storage import Arrays
 from jaxglob.problem.space import Space
@@ -79,7 +79,7 @@ class Slices:
         """Nothing runs between slices."""
 
     def result(self) -> Result:
-        return result_of(self._engine)(self._settings, self._at.run)
+        return _result(self._engine)(self._settings, self._at.run)
 
     def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
         probes = {"probes": self._probe(np.asarray(self.ledger.x))}
@@ -142,6 +142,11 @@ def _advance(
     loop = Loop(program, settings, numbers)
     run = loop.advance(run, pause)
     return _strongly_typed(run), jnp.stack([run.ledger.nfev, loop.driver.status(run)])
+
+
+@piece
+def _result(engine: Engine, settings: Settings, run: Run) -> Result:
+    return engine.driver(settings).result(run)
 
 
 @piece

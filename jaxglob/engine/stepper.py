@@ -15,7 +15,8 @@ from jaxglob.engine import storage
 from jaxglob.engine.checkpoint import salvage
 from jaxglob.engine.driver import Driver, Plan, Run, Settings
 from jaxglob.engine.ledger import Ledger
-from jaxglob.engine.pieces import Engine, budget_of, piece, result_of, without_limits
+from jaxglob.engine.packing import Packed
+from jaxglob.engine.pieces import Engine, budget_of, piece, without_limits
 from jaxglob.engine.protocol import Decide, Evaluate
 from jaxglob.engine.result import Minima, Result, Status
 from jaxglob.engine.rows import Rows
@@ -53,18 +54,27 @@ class Answers(NamedTuple):
     known: Any
 
 
-@dataclasses.dataclass
-class _Batch:
+class _Position(NamedTuple):
+    """Where a search stands between two batches."""
+
+    packed: Packed
     turn: Turn
-    stage: int
-    rows: Rows | None
+    """The same in NumPy arrays."""
+    aux: Any
+    """Of the best point."""
+
+
+class _Batch(NamedTuple):
+    asked: _Position
     answers: Answers
     auxes: dict[int, Any]
-    """By row, and under NONE that of the best point before this batch."""
-    spent: int
-    """Evaluations before this batch."""
-    last: bool = False
-    """Whether the search ends with it. It is kept, because a larger budget would ask for more of its rows."""
+    """By row."""
+    end: _Position | None = None
+    """Set if the search ends with this batch, which is kept because a larger budget would want more of it."""
+
+    @property
+    def stage(self) -> int:
+        return int(self.asked.turn.asking)
 
 
 class Stepper:
@@ -78,20 +88,21 @@ class Stepper:
         self._engine = Engine(plan, tuple(equality.tolist()))
         with precision(self._dtype):
             self._settings = jax.device_put(settings)
-            turn, self._blanks = _start(self._engine)(self._settings)
-        self._begin(turn, {})
+            packed, self._blanks = _start(self._engine)(self._settings)
+        self._batch = self._open(_Position(packed, packed.unpack(), None))
+        self.settle()
 
     @property
     def running(self) -> bool:
-        return not self._batch.last
+        return self._batch.end is None
 
     @property
     def nfev(self) -> int:
-        return self._batch.spent + np.count_nonzero(self._batch.answers.known)
+        return int(self._batch.asked.turn.run.ledger.nfev) + int(np.count_nonzero(self._batch.answers.known))
 
     @property
     def ledger(self) -> Ledger:
-        return (self._end if self._batch.last else self._batch.turn).run.ledger
+        return (self._batch.end or self._batch.asked).turn.run.ledger
 
     @property
     def wants_derivatives(self) -> bool:
@@ -100,18 +111,17 @@ class Stepper:
     def waiting(self) -> np.ndarray:
         """The rows of the batch that have no answer yet and are within the budget."""
         batch = self._batch
-        if batch.rows is None:
+        if batch.stage == NONE:
             return np.zeros(0, int)
-        return np.flatnonzero(batch.rows.live & ~batch.answers.known)[: self.budget - self.nfev]
+        live = batch.asked.turn.rows[batch.stage].live
+        return np.flatnonzero(live & ~batch.answers.known)[: self.budget - self.nfev]
 
     def points(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each of `rows`, with its flat point."""
-        asked = self._batch.rows
-        count = max(1, BUILT_COORDINATES // self._engine.plan.variables.layout.size)
+        batch, count = self._batch, max(1, BUILT_COORDINATES // self.ledger.x.size)
         for start in range(0, len(rows), count):
-            assert asked is not None
             chunk = rows[start : start + count]
-            yield from zip(chunk.tolist(), asked.take(chunk, np), strict=True)
+            yield from zip(chunk.tolist(), batch.asked.turn.rows[batch.stage].take(chunk, np), strict=True)
 
     def record(self, row: int, outputs: Outputs) -> None:
         batch = self._batch
@@ -126,85 +136,76 @@ class Stepper:
     def settle(self) -> None:
         """Move on to the next batch, or to the end, if no row is waiting."""
         while self.running and not self.waiting().size:
-            turn, aux = self._tell(self._batch.answers.known)
-            if int(np.asarray(turn.asking)) == NONE:
-                self._end, self._end_aux = turn, aux
-                self._batch.last = True
-            else:
-                self._batch = self._open(turn, {NONE: aux})
+            position = self._tell(self._batch.answers.known)
+            self._batch = (
+                self._batch._replace(end=position) if position.turn.asking == NONE else self._open(position)
+            )
 
     def result(self, failed: Sequence[int] = ()) -> Result:
         """In NumPy arrays. It covers the answers to an incomplete batch, and counts the `failed` rows."""
-        return self._result(*self._latest(failed))
+        return self._result(self._latest(failed))
 
     def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
-        batch, (run, aux) = self._batch, self._latest(())
-        arrays = storage.by_name("run", batch.turn.run) | storage.by_name("rows", batch.turn.rows)
-        arrays |= storage.by_name("answers", batch.answers) | {"asking": np.asarray(batch.turn.asking)}
-        arrays |= storage.pack("auxes", batch.auxes) | storage.pack("best_aux", aux)
-        return run.ledger, self._result(run, aux).minima, arrays
+        batch, latest = self._batch, self._latest(())
+        arrays = storage.by_name("", batch.asked.turn) | storage.by_name("answers", batch.answers)
+        arrays |= storage.pack("auxes", (batch.asked.aux, batch.auxes)) | storage.pack("best_aux", latest.aux)
+        return latest.turn.run.ledger, self._result(latest).minima, arrays
 
     def recognises(self, arrays: Arrays) -> bool:
         return True
 
     def restore(self, arrays: Arrays) -> bool:
-        model, stage = self._batch.turn, int(arrays["asking"])
-        parts = {"run": model.run, "rows": model.rows, "answers": self._blanks.get(stage)}
-        if stage not in self._blanks or not all(storage.fits(*part, arrays) for part in parts.items()):
+        turn, blank = self._batch.asked.turn, self._blanks.get(int(arrays["asking"]))
+        if blank is None or not (storage.fits("", turn, arrays) and storage.fits("answers", blank, arrays)):
             return False
-        run, rows, answers = (storage.filled(*part, arrays) for part in parts.items())
-        batch = self._open(Turn(run, rows, arrays["asking"]), storage.unpack("auxes", arrays))
-        self._batch = dataclasses.replace(batch, answers=answers)
+        turn, (aux, auxes) = storage.filled("", turn, arrays), storage.unpack("auxes", arrays)
+        self._batch = _Batch(
+            _Position(Packed.of(turn), turn, aux), storage.filled("answers", blank, arrays), auxes
+        )
         self.settle()
         return True
 
     def restart(self, settings: Settings, arrays: Arrays) -> None:
         with precision(self._dtype):
-            turn, _ = _start(self._engine)(settings)
-        self._begin(turn._replace(run=salvage(turn.run, arrays)), {NONE: storage.unpack("best_aux", arrays)})
-
-    def _begin(self, turn: Turn, auxes: dict[int, Any]) -> None:
-        self._batch = self._open(turn, auxes)
+            turn = _start(self._engine)(settings)[0].unpack()
+        turn = turn._replace(run=salvage(turn.run, arrays))
+        self._batch = self._open(_Position(Packed.of(turn), turn, storage.unpack("best_aux", arrays)))
         self.settle()
 
-    def _open(self, turn: Turn, auxes: dict[int, Any]) -> _Batch:
-        stage, spent = int(np.asarray(turn.asking)), int(np.asarray(turn.run.ledger.nfev))
-        if stage == NONE:
-            return _Batch(turn, stage, None, Answers(np.zeros((0, 0)), np.zeros(0, bool)), auxes, spent)
-        shape = self._blanks[stage].table.shape
-        answers = Answers(np.full(shape, np.nan, self._dtype), np.zeros(shape[0], bool))
-        return _Batch(turn, stage, jax.tree.map(np.asarray, turn.rows[stage]), answers, auxes, spent)
+    def _open(self, position: _Position) -> _Batch:
+        stage = int(position.turn.asking)
+        shape = (0, 0) if stage == NONE else self._blanks[stage].table.shape
+        return _Batch(position, Answers(np.full(shape, np.nan, self._dtype), np.zeros(shape[0], bool)), {})
 
-    def _tell(self, known: np.ndarray) -> tuple[Turn, Any]:
-        """The turn that follows the `known` rows of this batch, and the aux of the best point by then."""
+    def _tell(self, known: np.ndarray) -> _Position:
+        """What follows from the `known` rows of this batch."""
         batch = self._batch
         answers = {} if batch.stage == NONE else {batch.stage: Answers(batch.answers.table, known)}
         with precision(self._dtype):
-            turn = _step(self._engine)(self._settings, batch.turn, self._blanks | answers)
-        row = int(np.asarray(turn.run.ledger.aux))
+            packed = _step(self._engine)(self._settings, batch.asked.packed, self._blanks | answers)
+        turn = packed.unpack()
+        row = int(turn.run.ledger.aux)
+        if row == NONE and batch.asked.turn.run.ledger.nfev:
+            return _Position(packed, turn, batch.asked.aux)
         # While no value is finite, the result is the first point.
-        return turn, batch.auxes.get(row if batch.spent else max(row, 0))
+        return _Position(packed, turn, batch.auxes.get(max(row, 0)))
 
-    def _latest(self, failed: Sequence[int]) -> tuple[Run, Any]:
+    def _latest(self, failed: Sequence[int]) -> _Position:
         batch = self._batch
-        if batch.last:
-            return self._end.run, self._end_aux
         known = batch.answers.known.copy()
         known[list(failed)] = True
-        if not known.any():
-            return batch.turn.run, batch.auxes.get(NONE)
-        # Only the ledger: the method would take the missing rows for failures.
-        turn, aux = self._tell(known)
-        return batch.turn.run._replace(ledger=turn.run.ledger), aux
+        return batch.end or (self._tell(known) if known.any() else batch.asked)
 
-    def _result(self, run: Run, aux: Any) -> Result:
+    def _result(self, latest: _Position) -> Result:
+        # An incomplete batch counts only for the ledger: the method would take its missing rows for failures.
+        whole = self._batch.end or self._batch.asked
         with precision(self._dtype):
-            result = result_of(self._engine)(self._settings, run)
-        return dataclasses.replace(jax.tree.map(np.array, result), aux=aux)
+            result = _result(self._engine)(self._settings, whole.packed, latest.packed).unpack()
+        return dataclasses.replace(jax.tree.map(np.array, result), aux=latest.aux)
 
 
 @piece
-def _start(engine: Engine, settings: Settings) -> tuple[Turn, dict[int, Answers]]:
+def _start(engine: Engine, settings: Settings) -> tuple[Packed, dict[int, Answers]]:
     """A turn that has yet to ask, and blank answers for each evaluating stage."""
     driver = engine.driver(settings)
     run = driver.start(jax.ShapeDtypeStruct((), np.int32))
@@ -217,13 +218,14 @@ def _start(engine: Engine, settings: Settings) -> tuple[Turn, dict[int, Answers]
             derivatives = driver.task.space.size if stage.gradient and rows[index].moved is None else 0
             shape = len(rows[index].live), (1 + len(engine.equality)) * (1 + derivatives)
             blanks[index] = Answers(jnp.zeros(shape, settings.box.dtype), jnp.zeros(shape[0], bool))
-    return Turn(run, rows, jnp.int32(NONE)), blanks
+    return Packed.of(Turn(run, rows, jnp.int32(NONE))), blanks
 
 
 @piece
-def _step(engine: Engine, settings: Settings, turn: Turn, answers: dict[int, Answers]) -> Turn:
+def _step(engine: Engine, settings: Settings, packed: Packed, answers: dict[int, Answers]) -> Packed:
     """Tell the answers, run the deciding stages and ask again, in one call because each call costs time."""
     driver, unlimited = engine.driver(settings), engine.driver(without_limits(settings))
+    turn = packed.unpack()
 
     def due(run: Run) -> jax.Array:
         return jnp.where(driver.status(run) == int(Status.RUNNING), run.state.stage, NONE)
@@ -254,7 +256,13 @@ def _step(engine: Engine, settings: Settings, turn: Turn, answers: dict[int, Ans
         run, rows[index] = lax.cond(
             asking == index, functools.partial(ask, index), lambda *same: same, run, rows[index]
         )
-    return Turn(run, rows, asking)
+    return Packed.of(Turn(run, rows, asking))
+
+
+@piece
+def _result(engine: Engine, settings: Settings, state_from: Packed, ledger_from: Packed) -> Packed:
+    run = Run(state_from.unpack().run.state, ledger_from.unpack().run.ledger)
+    return Packed.of(engine.driver(settings).result(run))
 
 
 def _outputs(driver: Driver, table: jax.Array) -> Outputs:

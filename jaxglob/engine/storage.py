@@ -127,7 +127,7 @@ def unpack(name: str, arrays: Arrays) -> Any:
 
 
 def _name(prefix: str, path: Any) -> str:
-    return f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".rstrip(".")
+    return f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}".strip(".")
 
 
 def _stored(prefix: str, path: Any, leaf: Any, arrays: Arrays) -> np.ndarray | None:

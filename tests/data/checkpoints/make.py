@@ -1,0 +1,41 @@
+"""Write the checkpoints that later versions must open: `python -m tests.data.checkpoints.make`.
+
+Run it once for each new version of the format. It never replaces a file.
+"""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxglob
+from jaxglob.engine.storage import VERSION
+
+FOLDER = Path(__file__).parent
+BUDGET = 203
+
+
+def ripples(x, centre, xp=jnp):
+    return xp.sum((x - centre) ** 2 - 2 * xp.cos(3 * (x - centre)))
+
+
+def simulate(x, centre):
+    return ripples(x, centre, np), {"doubled": 2 * x, "solver": "direct"}
+
+
+def solve(kind, **options):
+    functions = {
+        "compiled": {"fun": ripples},
+        "blackbox": {"fun": jaxglob.blackbox(simulate), "has_aux": True},
+    }
+    problem = {"bounds": [(-5, 4), (-3, 6)], "args": (np.array([0.7, 1.9]),), "key": 11}
+    return jaxglob.minimize(method=jaxglob.Multistart(lanes=3), **functions[kind], **problem, **options)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for kind in ("compiled", "blackbox"):
+        path = FOLDER / f"version-{VERSION}-{kind}.npz"
+        if not path.exists():
+            print(path.name, solve(kind, max_evals=BUDGET, checkpoint=path), sep="\n")

@@ -1,0 +1,126 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxglob
+from jaxglob import Status
+from tests.test_contract import LOWER, START, UPPER
+from tests.watched import assert_same
+
+PROBLEM = {"x0": START, "bounds": jaxglob.Bounds(LOWER, UPPER), "method": "multistart", "max_evals": 100}
+
+
+def ripples(x):
+    return np.sum(x**2 + np.sin(4 * x))
+
+
+def finish(search):
+    while points := search.ask():
+        search.tell([ripples(x) for x in points])
+    return search.result()
+
+
+@pytest.mark.parametrize("batch_size", [None, 1, 5])
+def test_is_the_search_of_minimize(batch_size):
+    search = jaxglob.Search(**PROBLEM, batch_size=batch_size)
+    assert len(search.ask()) <= (batch_size or 100)
+    assert_same(finish(search), jaxglob.minimize(jaxglob.blackbox(ripples), **PROBLEM))
+    assert search.ask() == []
+
+
+def test_result_covers_all_that_was_told():
+    search = jaxglob.Search(**PROBLEM, batch_size=3)
+    assert (search.result().nfev, search.result().success) == (0, False)
+    points = search.ask()
+    np.testing.assert_array_equal(points[0], START)
+    search.tell([None, 2.0, np.nan])
+    result = search.result()
+    assert (result.nfev, result.fun, result.status) == (3, 2.0, Status.RUNNING)
+    np.testing.assert_array_equal(result.x, points[1])
+
+
+def test_asking_again_gives_the_same_points():
+    search = jaxglob.Search(**PROBLEM)
+    first = np.array(search.ask())
+    search.ask()[0][:] = 99
+    np.testing.assert_array_equal(search.ask(), first)
+
+
+def test_a_new_search_goes_on_from_the_checkpoint(tmp_path):
+    options = {**PROBLEM, "batch_size": 7, "checkpoint": tmp_path / "lab.npz"}
+    while points := (search := jaxglob.Search(**options)).ask():
+        search.tell([ripples(x) for x in points])
+    assert_same(search.result(), finish(jaxglob.Search(**PROBLEM)))
+    with pytest.raises(ValueError, match="differs in key"):
+        jaxglob.Search(**options, key=1)
+
+
+def test_pytrees_integers_and_constraints_in_float64_with_x64_off():
+    with jax.enable_x64(False):
+        search = jaxglob.Search(
+            bounds=jaxglob.Bounds({"stages": 1, "flows": [0, 0]}, {"stages": 6, "flows": [500, 500]}),
+            integrality={"stages": True, "flows": False},
+            inequalities=1,
+            equalities=1,
+            method="multistart",
+            max_evals=3000,
+        )
+        while points := search.ask():
+            assert all(x["stages"] % 1 == 0 and x["flows"].dtype == np.float64 for x in points)
+            search.tell(
+                [(x["stages"] - 3.2) ** 2 + np.sum((x["flows"] / 100) ** 2) for x in points],
+                inequalities=[2 - x["flows"][0] / 100 for x in points],
+                equalities=[[x["flows"].sum() / 100 - 3] for x in points],
+            )
+    result = search.result()
+    assert result.success and result.x["stages"] == 3
+    np.testing.assert_allclose(result.x["flows"], [200, 100], atol=0.1)
+
+
+def test_gradients_can_be_told():
+    search = jaxglob.Search(**PROBLEM, jac=True)
+    search.ask()
+    with pytest.raises(ValueError, match="needs gradients="):
+        search.tell([0.0] * len(search.ask()))
+    while points := search.ask():
+        search.tell([x @ x for x in points], gradients=[2 * x for x in points])
+    result = search.result()
+    assert result.njev == result.nfev == 100
+    np.testing.assert_allclose(result.x, [0, 0, 0.25], atol=1e-6)
+
+
+def test_a_refused_tell_changes_nothing():
+    search = jaxglob.Search(**PROBLEM)
+    with pytest.raises(RuntimeError, match=r"Call ask\(\) before each tell"):
+        search.tell([1.0])
+    ones = np.ones(len(search.ask()))
+    for values, others, message in [
+        (ones[1:], {}, f"for each of the {len(ones)} points"),
+        (ones[None], {}, "got shape"),
+        (None, {}, "one real number"),
+        (["high"] * len(ones), {}, "one real number"),
+        (1j * ones, {}, "one real number"),
+        (ones, {"inequalities": ones}, "has no inequalities"),
+        (ones, {"gradients": ones}, "jac=True"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            search.tell(values, **others)
+    assert_same(finish(search), finish(jaxglob.Search(**PROBLEM)))
+    with pytest.raises(RuntimeError, match="has ended"):
+        search.tell(ones)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"x0": ripples}, "takes no functions"),
+        ({"constraints": ripples}, "inequalities="),
+        ({"seed": 1}, "Use key="),
+        ({"jac": "reverse"}, "jac must be"),
+        ({"jac": True, "equalities": 1}, "Leave out jac=True"),
+        ({"inequalities": -1}, "inequalities must be a whole number"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxglob.Search(**PROBLEM | options)
