@@ -110,6 +110,15 @@ class Merit(NamedTuple):
         return jnp.where(task.equality, estimates, jnp.maximum(estimates, 0))
 
 
+class Iterate(NamedTuple):
+    """The state of conjugate gradients."""
+
+    iterations_left: jax.Array
+    step: jax.Array
+    remainder: jax.Array
+    direction: jax.Array
+
+
 def restoration_step(
     task: Task, merit: Merit, point: Reply, gradient: jax.Array, needed: jax.Array
 ) -> jax.Array:
@@ -128,34 +137,21 @@ def restoration_step(
     def transposed(vector: jax.Array) -> jax.Array:
         return columns * jnp.sum(point.jacobian * (rows * vector)[:, None], axis=0)
 
-    Carry = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
+    def iterate(carry: Iterate) -> Iterate:
+        left, step, remainder, direction = carry
+        along = rows * jnp.sum(point.jacobian * (columns * direction)[None], axis=1)
+        image = transposed(along) + damping * direction
+        length = jnp.sum(remainder**2) / jnp.sum(direction * image)
+        rest = remainder - length * image
+        conjugate = rest + jnp.sum(rest**2) / jnp.sum(remainder**2) * direction
+        return Iterate(left - 1, step + length * direction, rest, conjugate)
 
-    def iterate(carry: Carry) -> Carry:
-        count, step, remainder, direction = carry
-        image = (
-            transposed(rows * jnp.sum(point.jacobian * (columns * direction)[None], axis=1))
-            + damping * direction
-        )
-        squared = jnp.sum(remainder**2)
-        length = squared / jnp.sum(direction * image)
-        remainder -= length * image
-        return (
-            count + 1,
-            step + length * direction,
-            remainder,
-            remainder + jnp.sum(remainder**2) / squared * direction,
-        )
-
-    def unsolved(carry: Carry) -> jax.Array:
-        count, _, remainder, _ = carry
-        return (
-            needed
-            & (count < 2 * min(point.jacobian.shape))
-            & (jnp.sum(remainder**2) > 1e-10 * jnp.sum(descent**2))
-        )
+    def unsolved(carry: Iterate) -> jax.Array:
+        return (carry.iterations_left > 0) & (jnp.sum(carry.remainder**2) > 1e-10 * jnp.sum(descent**2))
 
     descent = -transposed(c)
-    step = jax.lax.while_loop(unsolved, iterate, (jnp.int32(0), jnp.zeros_like(descent), descent, descent))[1]
+    iterations = needed.astype(jnp.int32) * 2 * min(point.jacobian.shape)
+    step = jax.lax.while_loop(unsolved, iterate, Iterate(iterations, 0 * descent, descent, descent)).step
     return jnp.where(jnp.isfinite(step).all(), step * space.scale, 0)
 
 
