@@ -17,7 +17,7 @@ minimize = functools.partial(jaxglob.minimize, method=jaxglob.Multistart(starts=
 
 
 def linearised(solve):
-    """A function that gives a vector-valued solve and its Jacobians in both modes, from one compiled search."""
+    """A vector-valued solve with its Jacobians in both modes, from one compiled search."""
 
     @jax.jit
     def both(p):

@@ -51,7 +51,7 @@ def solver(program: Program) -> Callable[[Settings, list[Any]], Result]:
 def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` with the traced values that it closes over as a first argument, and those values.
 
-    This makes no difference between `args` and values in the closure of `fun`. Unlike `jax.closure_convert`, it
+    This treats `args` and values in the closure of `fun` alike. Unlike `jax.closure_convert`, it
     keeps no tracer of any dtype, so the function can be called after the trace has ended.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
@@ -69,7 +69,7 @@ def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Callable[..., 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _attach(program: Program, family: Family, result: Result, parameters: list[Any], levels: Any) -> Result:
-    """`result` itself, as a function of `parameters`: the box, and then all that the user's functions read."""
+    """`result` itself, as a function of `parameters`: the box, then what the user's functions read."""
     return result
 
 
@@ -82,7 +82,7 @@ def _attach_jvp(
     face, pair = find_face(family, parameters, Space.unpack(variables, box), x, levels[1])
 
     def if_solved(tangent: Any) -> Any:
-        """Applied at both ends, so that in neither mode does a failed solve put NaN in the rest of a batch."""
+        """Applied at both ends, so that in neither mode does a failed solve spread NaN through a batch."""
         solved = jnp.isfinite(result.fun) & (result.maxcv <= levels[1])
         return tangent if is_zero(tangent) else jnp.where(solved, tangent, 0)
 

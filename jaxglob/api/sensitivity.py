@@ -1,7 +1,7 @@
 """How a minimiser moves with the parameters p of its problem, by the implicit function theorem.
 
-Variables on a bound follow that bound, and integer variables stay. The others, x, and the multipliers m of the
-active constraints c make the Lagrangian L = f + m.c stationary. Differentiating that condition gives
+Variables on a bound follow that bound, and integer variables stay. The others, x, and the multipliers m of
+the active constraints c make the Lagrangian L = f + m.c stationary. Differentiating that condition gives
 
     [H  J'] [dx]     [d(grad L)/dp]
     [J  0 ] [dm] = - [dc/dp       ] dp,        df = (dL/dp) dp,

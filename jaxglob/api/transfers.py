@@ -11,7 +11,7 @@ from jaxglob.problem.function import split_args
 
 
 def upload(program: Program, settings: Settings, numbers: list[Any]) -> tuple[Settings, list[Any]]:
-    """The inputs, whole on each device of the mesh, and with those that we packed exempt from a transfer guard.
+    """The inputs, whole on each device of the mesh. Under a transfer guard, ours are uploaded explicitly.
 
     NumPy arrays in the objective's `args` are left alone: they are what a guard is there to catch.
     """
@@ -19,7 +19,10 @@ def upload(program: Program, settings: Settings, numbers: list[Any]) -> tuple[Se
     guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
 
     def move(leaf: Any) -> Any:
-        return jax.device_put(leaf, everywhere) if everywhere and isinstance(leaf, jax.Array) else leaf
+        if everywhere is None or not isinstance(leaf, jax.Array):
+            return leaf
+        split_explicitly = any(jax.typeof(leaf).sharding.spec)
+        return (jax.sharding.reshard if split_explicitly else jax.device_put)(leaf, everywhere)
 
     def put(leaf: Any) -> Any:
         return jax.device_put(leaf, everywhere) if guarded and not isinstance(leaf, jax.Array) else move(leaf)

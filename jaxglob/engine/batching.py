@@ -12,7 +12,7 @@ from jaxglob.engine.fusion import LIBRARY_ELEMENTS, can_fuse
 from jaxglob.engine.rows import Rows
 from jaxglob.problem.model import Outputs
 
-# Without a batch_size, a chunk holds at most this many coordinates: within a CPU's cache, or enough to fill a GPU.
+# Without a batch_size, the most coordinates in a chunk: within a CPU's cache, or enough to fill a GPU.
 CHUNK_COORDINATES = {False: 2**18, True: 2**26}
 
 
@@ -33,7 +33,7 @@ def evaluate_rows(
 def _evaluate_chunks(
     at: Callable[[jax.Array], Outputs], rows: Rows, limit: int, indices: jax.Array
 ) -> Outputs:
-    """The outputs of the rows numbered `indices`, at most `limit` at once. Chunks with no live row are skipped."""
+    """The outputs of the rows numbered `indices`, at most `limit` at once. Idle chunks are skipped."""
 
     def evaluate(chunk: jax.Array) -> Outputs:
         return jax.vmap(at)(rows.take(chunk))

@@ -59,8 +59,8 @@ class Loop:
         return on_each_device(advance_copy, self.program.mesh)(self._inputs, run, pause)
 
     def _advance(self, run: Run, pause: jax.Array | int) -> Run:
-        """Each stage is a loop of its own, so a hot loop holds no other stage's work, and under `vmap` a stage
-        that no member is in costs nothing."""
+        """Each stage is a loop of its own, so a hot loop holds no other stage's work, and under `vmap` a
+        stage that no member is in costs nothing."""
 
         def running(run: Run) -> jax.Array:
             return (self.driver.status(run) == int(Status.RUNNING)) & (run.ledger.nfev < pause)

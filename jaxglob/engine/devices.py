@@ -1,7 +1,7 @@
 """Sharing a search among devices.
 
-Every device runs the same search on its own copy of the state, and evaluates only its share of each batch. One
-all-gather a step gives all of them every result, so they agree on the best point and the counts.
+Every device runs the same search on its own copy of the state, and evaluates only its share of each batch.
+One all-gather a step gives all of them every result, so they agree on the best point and the counts.
 """
 
 from collections.abc import Callable
@@ -44,9 +44,10 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh) -> Callable[..., An
 
 
 def evaluate_shared(evaluate: Callable[[jax.Array], Outputs], count: int, mesh: Mesh) -> Outputs:
-    """The outputs of rows 0 to `count` - 1, of which this device evaluates a share. For use in `on_each_device`.
+    """The outputs of rows 0 to `count` - 1, of which this device evaluates a share.
 
-    Rows are dealt in turn, which spreads the live ones evenly. `evaluate` may be given numbers beyond the last.
+    For use inside `on_each_device`. Rows are dealt in turn, which spreads the live ones evenly. `evaluate`
+    may be given numbers beyond the last.
     """
     share = -(-count // mesh.size)
     outputs = evaluate(lax.axis_index(mesh.axis_names) + mesh.size * jnp.arange(share, dtype=jnp.int32))

@@ -1,0 +1,145 @@
+"""Time and peak memory against the number of variables: `python -m benchmarks.dimension [--quick]`."""
+
+import argparse
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from benchmarks.common import FIGURES, machine
+from benchmarks.fresh import in_fresh_process, timed
+from benchmarks.publish import publish
+from jaxglob import suites
+from jaxglob.analysis import table
+
+PAGE = "docs/results/scaling.md"
+SIZES = (10, 100, 1000, 10_000, 100_000)
+# Dense CMA-ES is cubic in time and square in memory.
+LARGEST = {"auto": 100_000, "hics": 100_000, "vns": 100_000, "multistart": 100_000, "cmaes": 1000}
+# The family, its size, the gap to reach and the budget.
+GOALS = (("arwhead", 100_000, 1e-4, 20_000), ("ackley", 10_000, 1e-3, 50_000))
+QUICK_GOALS = (("arwhead", 1000, 1e-4, 20_000),)
+
+Row = dict[str, Any]
+
+
+def peak_mib() -> int:
+    return round(
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    )
+
+
+def bare_seconds(size: int) -> tuple[float, float]:
+    """The time of one value and of one value with its gradient, in a compiled loop with the better batch."""
+    problem = suites.get("ackley", size).shifted(0)
+
+    def seconds(function: Any, batch: int) -> float:
+        steps = max(2, 2**20 // (size * batch))
+
+        @jax.jit
+        def loop(points: jax.Array, args: Any) -> Any:
+            def step(_: int, carry: Any) -> Any:
+                # The batch depends on the last values, so no step can be left out.
+                moved = points + 1e-3 * jax.tree.leaves(carry)[0][:, None]
+                return jax.vmap(lambda x: function(x, *args))(moved)
+
+            return jax.lax.fori_loop(1, steps, step, step(0, jnp.zeros(batch)))
+
+        inputs = jax.device_put((np.random.default_rng(0).uniform(-10, 10, (batch, size)), problem.args))
+        return timed(loop, *inputs, repeats=4)[1] / (steps * batch)
+
+    batches = {1, min(256, max(2, 2**17 // size))}
+    value, both = (
+        min(seconds(function, batch) for batch in batches)
+        for function in (problem.fun, jax.value_and_grad(problem.fun))
+    )
+    return value, both
+
+
+def measure_cost(method: str, size: int, bare: tuple[float, float]) -> Row:
+    problem = suites.get("ackley", size).shifted(0)
+    solve = jax.jit(lambda budget, args: problem.minimize(method=method, max_evals=budget, args=args))
+    inputs = jax.device_put((np.clip(2 * 10**7 // size, 400, 100_000), problem.args))
+    program, compile_seconds = timed(lambda: solve.lower(*inputs).compile())
+    result, seconds = timed(program, *inputs, repeats=2 if size <= 1000 else 1)
+    nfev, njev, memory = int(result.nfev), int(result.njev), program.memory_analysis()
+    return {
+        "method": method,
+        "n": size,
+        "evaluations": nfev,
+        "us an evaluation": 1e6 * seconds / nfev,
+        "times bare": round(seconds / ((nfev - njev) * bare[0] + njev * bare[1]), 2),
+        "arrays, MiB": round((memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20, 2),
+        "process, MiB": peak_mib(),
+        "compile, s": round(compile_seconds, 1),
+    }
+
+
+def measure_goal(family: str, size: int, gap: float, budget: int) -> Row:
+    problem = suites.get(family, size).shifted(0)
+    options = {"target": problem.f_star + gap}
+    _, compile_seconds = timed(problem.minimize, max_evals=1, **options)
+    result, seconds = timed(problem.minimize, max_evals=budget, **options)
+    return {
+        "goal": f"auto solves shifted {problem.title}-{size:,} to {gap:.0e} within {budget:,} evaluations",
+        "met": "yes" if result.success else "no",
+        "f - f*": float(result.fun) - problem.f_star,
+        "evaluations": int(result.nfev),
+        "seconds": round(seconds, 1),
+        "process, MiB": peak_mib(),
+        "compile, s": round(compile_seconds, 1),
+    }
+
+
+def plot(rows: list[Row], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    panels = {
+        "us an evaluation": "microseconds an evaluation",
+        "times bare": "time over that of bare evaluations",
+        "process, MiB": "peak MiB: process, and arrays (dotted)",
+    }
+    for ax, (column, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        for method in dict.fromkeys(row["method"] for row in rows):
+            own = {name: [row[name] for row in rows if row["method"] == method] for name in rows[0]}
+            (line,) = ax.loglog(own["n"], own[column], "o-", markersize=4, label=method)
+            if column == "process, MiB":
+                ax.loglog(own["n"], own["arrays, MiB"], ":", color=line.get_color())
+        ax.set(xlabel="variables", ylabel=label)
+        ax.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few small cases; print and publish nothing")
+    quick = parser.parse_args().quick
+    sizes, methods = ((10, 1000), ["auto"]) if quick else (SIZES, list(LARGEST))
+
+    def run(function: Any, cases: list[Any]) -> list[Any]:
+        cases = tqdm(cases, desc=function.__name__)
+        return [in_fresh_process(function, *case, jax_enable_x64=True) for case in cases]
+
+    bare = dict(zip(sizes, run(bare_seconds, [(size,) for size in sizes]), strict=True))
+    costs = run(measure_cost, [(name, n, bare[n]) for name in methods for n in sizes if n <= LARGEST[name]])
+    goals = run(measure_goal, list(QUICK_GOALS if quick else GOALS))
+    figure = (Path(tempfile.gettempdir()) if quick else FIGURES) / "dimension.png"
+    plot(costs, figure)
+    for name, rows in (("dimension", costs), ("goals", goals)):
+        text = f"{table(rows)}\nMeasured on {machine()}."
+        print(text, end="\n\n")
+        if not quick:
+            publish(PAGE, name, text)
+    print(f"The plot is in {figure}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""Measuring in a new process, which has its own peak memory, its own devices and nothing compiled."""
+
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from time import perf_counter
+from typing import Any
+
+import jax
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any, **config: Any) -> Any:
+    """`function(*arguments)`, with the JAX options `config` set first."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_configured, config, function, *arguments).result()
+
+
+def _configured(config: dict[str, Any], function: Callable[..., Any], *arguments: Any) -> Any:
+    for name, value in {"jax_enable_compilation_cache": False, **config}.items():
+        jax.config.update(name, value)
+    return function(*arguments)
+
+
+def timed(
+    function: Callable[..., Any], *arguments: Any, repeats: int = 1, **options: Any
+) -> tuple[Any, float]:
+    """The finished output of a call, and its shortest time in seconds."""
+    times = []
+    for _ in range(repeats):
+        start = perf_counter()
+        output = jax.block_until_ready(function(*arguments, **options))
+        times.append(perf_counter() - start)
+    return output, min(times)
