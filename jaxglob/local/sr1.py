@@ -1,4 +1,4 @@
-"""Symmetric rank-one estimates of the Hessian, from steps s and gradient changes y. They may be indefinite."""
+"""Symmetric rank-one estimates of the Hessian, possibly indefinite, from steps s and gradient changes y."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class DenseSR1(NamedTuple):
         return DenseSR1(factor * self.matrix)
 
     def times(self, vector: jax.Array) -> jax.Array:
-        return _product(self.matrix, vector)
+        return product(self.matrix, vector)
 
     def update(self, s: jax.Array, y: jax.Array, usable: jax.Array) -> "DenseSR1":
         u, weight = _correction(s, y - self.times(s), usable)
@@ -38,7 +38,7 @@ class DenseSR1(NamedTuple):
 class LimitedSR1(NamedTuple):
     """H = gamma I + sum_i w_i u_i u_i': the same update, replayed from gamma I over the last few pairs.
 
-    gamma is a little above the largest y'y / s'y among them, so that steps into unexplored directions are short.
+    gamma is a little above the largest y'y / s'y among them, so that steps in new directions are short.
     """
 
     steps: jax.Array
@@ -61,7 +61,7 @@ class LimitedSR1(NamedTuple):
         return self._replace(gamma=factor * self.gamma, weights=factor * self.weights)
 
     def times(self, vector: jax.Array) -> jax.Array:
-        return self.gamma * vector + _product(self.vectors.T, self.weights * _product(self.vectors, vector))
+        return self.gamma * vector + product(self.weights * product(self.vectors, vector), self.vectors)
 
     def update(self, s: jax.Array, y: jax.Array, usable: jax.Array) -> "LimitedSR1":
         direction, length = normalised(s)
@@ -110,5 +110,5 @@ def _least_cosine(like: jax.Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
-def _product(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+def product(first: jax.Array, second: jax.Array) -> jax.Array:
+    return jnp.matmul(first, second, precision="highest")

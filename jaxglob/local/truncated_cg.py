@@ -34,9 +34,10 @@ def truncated_cg(
 ) -> tuple[jax.Array, jax.Array]:
     """Lower m(s) = g's + s'Hs / 2 over |s| <= 1 and lower <= s <= upper, moving only the free variables.
 
-    The iterates go on until the residual is small, or leave the ball, or meet a curvature that is not positive; in
-    the last two cases the step ends on the sphere. When a move leaves the box, it is cut short or projected,
-    whichever gives the lower model, and the iteration restarts without the variables that have reached a bound.
+    The iterates go on until the residual is small, or leave the ball, or meet a curvature that is not
+    positive; in the last two cases the step ends on the sphere. When a move leaves the box, it is cut short
+    or projected, whichever gives the lower model, and the iteration restarts without the variables that have
+    reached a bound.
 
     Args:
         times: The product with H.

@@ -42,8 +42,8 @@ class TrustRegion(LocalSolver):
         first_radius: By default a quarter of the diagonal of the start region.
         gradient_tolerance: The norm of the projected gradient at which a search has converged. It has also
             converged when its step or the predicted decrease is lost in rounding, so 0 is allowed.
-        memory: How many pairs of step and gradient change to keep in place of the n x n matrix, or 0 to keep the
-            matrix. By default 0 up to 200 variables, and 5 beyond.
+        memory: How many pairs of step and gradient change to keep in place of the n x n matrix, or 0 to keep
+            the matrix. By default 0 up to 200 variables, and 5 beyond.
 
     Example:
         >>> import jaxglob
@@ -81,7 +81,8 @@ class TrustRegion(LocalSolver):
         downhill = jnp.where(free, gradient, 0)
         steepness = normalised(downhill * units)[1]
         hessian = hessian.scaled(jnp.where(first & (steepness > 0), jnp.minimum(1, steepness / radius), 1))
-        trial, promise, interior = _subproblem(space, x, downhill, free, Memory(hessian, radius))
+        # An idle lane must not keep its batch waiting in the conjugate gradients.
+        trial, promise, interior = _subproblem(space, x, downhill, free & reply.live, Memory(hessian, radius))
 
         stationary = normalised(downhill)[1] <= self.gradient_tolerance
         measurable = (promise > space.eps * jnp.abs(value)) & (

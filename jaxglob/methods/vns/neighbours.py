@@ -1,61 +1,69 @@
 """Neighbours along the eigenvectors of a Hessian estimate: section 2.3 of the paper."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxglob.engine import random
-from jaxglob.local.sr1 import SR1, DenseSR1, normalised
+from jaxglob.local.sr1 import SR1, DenseSR1, normalised, product
 from jaxglob.local.trust_region import stretch
 from jaxglob.problem.space import Space
 
-# An estimate from k pairs has k + 1 distinct eigenvalues; the extra steps are for variables of unequal scales.
+# An estimate from k pairs has k + 1 distinct eigenvalues, or more if the variables differ in scale.
 EXTRA_LANCZOS_STEPS = 2
 
 
+class Axes(NamedTuple):
+    """Eigenvalues, and eigenvectors as rows, without their parts in fixed and integer variables."""
+
+    curvatures: jax.Array
+    vectors: jax.Array
+
+
+def principal_axes(space: Space, key: jax.Array, hessian: SR1) -> Axes:
+    """In the problem's own units: all of them for a dense estimate, and a few for a limited one."""
+    units = stretch(space)
+    if isinstance(hessian, DenseSR1):
+        matrix = hessian.matrix / (units[:, None] * units[None])
+        curvatures, columns = jnp.linalg.eigh(matrix, symmetrize_input=False)
+        vectors = columns.T
+    else:
+        start = jnp.where(space.continuous, random.normal(key, units.shape, space.dtype), 0)
+        steps = min(hessian.most_eigenvalues + EXTRA_LANCZOS_STEPS, space.size)
+        curvatures, vectors = lanczos(lambda vector: hessian.times(vector / units) / units, start, steps)
+    return Axes(curvatures, jnp.where(space.continuous[None], vectors, 0))
+
+
 def draw_neighbours(
-    space: Space,
-    key: jax.Array,
-    centre: jax.Array,
-    hessian: SR1,
-    size: jax.Array,
-    beta: jax.Array,
-    count: int,
+    space: Space, key: jax.Array, centre: jax.Array, axes: Axes, size: jax.Array, beta: jax.Array, count: int
 ) -> jax.Array:
     """`count` points centre +- alpha size v (equation 16), with alpha uniform in [0.75, 1].
 
-    The eigenvector v of the eigenvalue lambda is drawn in proportion to exp(beta lambda / size) (equation 17).
+    The axis v of curvature lambda is drawn in proportion to exp(beta lambda / size) (equation 17).
     """
-    units = stretch(space)
+    # An axis counts by the share of it that is free to move.
+    shares = jnp.sum(axes.vectors**2, axis=1)
+    usable = shares > 1e-3
+    excess = axes.curvatures - jnp.where(usable, axes.curvatures, -jnp.inf).max()
+    weights = jnp.where(usable, shares * jnp.exp(beta / size * jnp.where(usable, excess, 0)), 0)
 
-    def draw(key: jax.Array) -> jax.Array:
-        lanczos_key, draw_key, integer_key = random.split(key, 3)
-        if isinstance(hessian, DenseSR1):
-            # This is the same for every neighbour, so vmap computes it once.
-            curvatures, columns = jnp.linalg.eigh(hessian.matrix / units[:, None] / units[None])
-            vectors = columns.T
-        else:
-            start = jnp.where(space.continuous, random.normal(lanczos_key, centre.shape, space.dtype), 0)
-            steps = min(hessian.most_eigenvalues + EXTRA_LANCZOS_STEPS, space.size)
-            curvatures, vectors = lanczos(lambda vector: hessian.times(vector / units) / units, start, steps)
-        vectors = jnp.where(space.continuous[None], vectors, 0)
-        choice, side, alpha = random.uniform(draw_key, (3,), space.dtype)
-        row = _pick(choice, _weights(curvatures, jnp.sum(vectors**2, axis=1), beta / size))
+    def draw(uniforms: jax.Array) -> jax.Array:
+        choice, side, alpha, integer_choice = uniforms
+        row = _pick(choice, weights)
+        direction = axes.vectors[row] / jnp.sqrt(jnp.where(usable, shares, 1))[row]
         move = jnp.where(side < 0.5, -size, size) * (0.75 + 0.25 * alpha)
-        return _inside(space, centre, _or_integer_move(space, integer_key, move, normalised(vectors[row])[0]))
+        return _inside(space, centre, _or_integer_move(space, integer_choice, move, direction))
 
-    return jax.vmap(draw)(random.split(key, count))
+    return jax.vmap(draw)(random.uniform(key, (count, 4), space.dtype))
 
 
 def lanczos(
     times: Callable[[jax.Array], jax.Array], start: jax.Array, steps: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Ritz values, and Ritz vectors as rows, of a symmetric operator. Rows past the end of the Krylov space are zero."""
+    """Ritz values and vectors (as rows) of a symmetric operator. Those beyond the Krylov space are zero."""
     negligible = float(jnp.finfo(start.dtype).eps) ** 0.5
-
-    def dot(first: jax.Array, second: jax.Array) -> jax.Array:
-        return jnp.matmul(first, second, precision="highest")
 
     def extend(
         carry: tuple[jax.Array, jax.Array], row: jax.Array
@@ -64,21 +72,14 @@ def lanczos(
         basis, image = basis.at[row].set(vector), times(vector)
         rest = normalised(image)[0]
         for _ in range(2):  # A second pass restores the orthogonality that rounding takes from the first.
-            rest -= dot(dot(basis, rest), basis)
+            rest -= product(product(basis, rest), basis)
         following, length = normalised(rest)
-        return (basis, jnp.where(length > negligible, following, 0)), dot(basis, image)
+        return (basis, jnp.where(length > negligible, following, 0)), product(basis, image)
 
     empty = jnp.zeros((steps, start.size), start.dtype)
     (basis, _), lower_half = jax.lax.scan(extend, (empty, normalised(start)[0]), jnp.arange(steps))
     values, columns = jnp.linalg.eigh(lower_half, UPLO="L", symmetrize_input=False)
-    return values, dot(columns.T, basis)
-
-
-def _weights(curvatures: jax.Array, shares: jax.Array, sharpness: jax.Array) -> jax.Array:
-    """A softmax over the directions, each counted by the share of it that is free to move."""
-    usable = shares > 1e-3
-    excess = curvatures - jnp.where(usable, curvatures, -jnp.inf).max()
-    return jnp.where(usable, shares * jnp.exp(sharpness * jnp.where(usable, excess, 0)), 0)
+    return values, product(columns.T, basis)
 
 
 def _pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
@@ -86,11 +87,11 @@ def _pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.argmax(totals >= uniform * totals[-1])
 
 
-def _or_integer_move(space: Space, key: jax.Array, move: jax.Array, direction: jax.Array) -> jax.Array:
-    """Integer variables have no curvature, so each gets the share of the moves that a uniform draw would give it."""
+def _or_integer_move(space: Space, uniform: jax.Array, move: jax.Array, direction: jax.Array) -> jax.Array:
+    """Integer variables have no curvature, so each gets the share of moves that a uniform draw gives it."""
     if space.integer is None:
         return move * direction
-    variable = _pick(random.uniform(key, (), space.dtype), (space.lower < space.upper).astype(space.dtype))
+    variable = _pick(uniform, (space.lower < space.upper).astype(space.dtype))
     whole_move = jnp.sign(move) * jnp.maximum(jnp.abs(move), 1)
     along_axis = jnp.where(jnp.arange(space.size) == variable, whole_move, 0)
     return jnp.where(jnp.asarray(space.integer)[variable], along_axis, move * direction)
@@ -99,4 +100,4 @@ def _or_integer_move(space: Space, key: jax.Array, move: jax.Array, direction: j
 def _inside(space: Space, centre: jax.Array, move: jax.Array) -> jax.Array:
     """The projected neighbour, or its mirror image if the bounds leave that twice as much room."""
     ahead, behind = space.project(centre + move), space.project(centre - move)
-    return jnp.where(2 * normalised(ahead - centre)[1] < normalised(behind - centre)[1], behind, ahead)
+    return jnp.where(4 * jnp.sum((ahead - centre) ** 2) < jnp.sum((behind - centre) ** 2), behind, ahead)

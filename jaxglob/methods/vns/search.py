@@ -1,9 +1,9 @@
-"""The phases of the search and the tests that interrupt its local searches: sections 2 and 2.2 of the paper."""
+"""The phases, and the tests that interrupt local searches: sections 2 and 2.2 of the paper."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,12 @@ from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching
 from jaxglob.local.solver import ABANDONED, CONVERGED, Lane
 from jaxglob.local.sr1 import SR1
 from jaxglob.local.trust_region import TrustRegion, accepts
-from jaxglob.methods.vns.neighbours import draw_neighbours
+from jaxglob.methods.vns.neighbours import Axes, draw_neighbours, principal_axes
 
-DESCEND, REVIEW, SCREEN = range(3)
+DESCEND, REVIEW, ANALYSE, LAUNCH, SCREEN = range(5)
 """The stages."""
 STARTS, NEIGHBOURS, FOLLOW_UP = range(3)
-"""What the lanes hold: the short searches of a warm start, those of a phase, or one that nothing interrupts."""
+"""What the lanes hold: the short searches of a warm start, those of a phase, or one uninterrupted search."""
 
 MOST_FAILED_STARTS = 20
 # From this many evaluations a gradient, enough trials are rejected for screening them all to pay. Empirical.
@@ -55,8 +55,9 @@ class State(NamedTuple):
     lanes: Lane
     minima: Archive
     best: Best
+    axes: Axes
     level: jax.Array | int
-    """The paper's k, less 1. It is -1 before the first phase, and from an improvement to the end of its phase."""
+    """The paper's k, less 1. It is -1 before the first phase, and just after an improvement."""
     failed_starts: jax.Array | int
     nit: jax.Array | int
     settled: jax.Array
@@ -67,10 +68,12 @@ class State(NamedTuple):
 class VNS(Method):
     """The variable neighbourhood search of Bierlaire, Themans and Zufferey (2007), section 2.
 
-    Each phase starts trust-region searches from neighbours of the best minimum, which lie along eigenvectors of
-    its SR1 matrix, and interrupts those that look unpromising. A better minimum resets the neighbourhood; otherwise
-    it grows, and the search ends after the last one. It spends few evaluations on smooth functions whose minima lie
-    a few units apart: distances and gaps are in the problem's own units. The defaults are the paper's.
+    Each phase starts trust-region searches from neighbours of the best minimum, which lie along eigenvectors
+    of its SR1 matrix, and interrupts those that look unpromising. A better minimum resets the neighbourhood;
+    otherwise it grows, and the search ends after the last one. It spends few evaluations on smooth functions
+    whose minima lie a few units apart: distances and gaps are in the problem's own units, and the defaults
+    are the paper's. Unlike the paper, it runs on from an interrupted search that is below the best minimum,
+    and draws new starts if the first ones all fail.
 
     `nit` counts the iterations of all local searches, without their starts.
 
@@ -80,21 +83,22 @@ class VNS(Method):
         neighbours: Searches in a phase. By default 5 on a CPU and 64 on an accelerator.
         neighbourhoods: How many phases in a row may fail to improve.
         first_size, growth: The k-th neighbourhood has the size `first_size * growth ** (k - 1)`.
-        warm_start: Begin with short searches from `starts` points and go on from the best. If false, begin with
-            one search, from `x0` if there is one.
+        warm_start: Begin with short searches from `starts` points and go on from the best. If false, begin
+            with one search, from `x0` if there is one.
         starts: By default 5 on a CPU and 64 on an accelerator.
         warm_steps: The most iterations of a short search.
         max_steps: The most iterations of any other. By default 1000, or 20 n if that is more.
         known_distance: Interrupt a search that steps this close to a known minimum.
         gap, flat_gradient, armijo: Interrupt a search that is `gap` or more above the best minimum, if its
             gradient's norm is at most `flat_gradient`, or its step s gained less than `armijo` times -g's.
-        screen: With finite differences, take a trial's value first, and its gradient only if the search goes on
-            from there. This changes the cost, and not the iterates.
-        local: The local solver. Its `first_radius` serves the starts; later searches use the neighbourhood's size.
+        screen: With finite differences, take a trial's value first, and its gradient only if the search goes
+            on from there. This changes the cost, and not the iterates.
+        local: The local solver. Its `first_radius` holds until there is a best minimum; later searches begin
+            with the neighbourhood's size.
 
     Example:
-        >>> import jaxglob
-        >>> result = jaxglob.suites.get("s5").minimize(method=jaxglob.VNS(conservative=True))
+        >>> from jaxglob import suites
+        >>> result = suites.get("s5").minimize(method=VNS(conservative=True))
         >>> round(float(result.fun), 2)
         -10.15
     """
@@ -118,14 +122,20 @@ class VNS(Method):
 
     def init(self, task: Task, key: jax.Array) -> State:
         key, draw = random.split(key)
-        role = jnp.where(self.warm_start, STARTS, FOLLOW_UP)
-        lanes = self._launch(task, self.local, role, self._start_points(task, draw))
+        lanes = Lanes.of(task, self.local).start(self._start_points(task, draw))
         best = _candidate(task, self.local, lanes, lanes.value)
+        axes = jax.tree.map(
+            jnp.zeros_like, jax.eval_shape(lambda: principal_axes(task.space, key, best.hessian))
+        )
         minima, settled = Archive.empty(task.space), jnp.zeros(len(lanes.x), bool)
-        return State(DESCEND, key, role, lanes, minima, best, -1, 0, 0, settled, lanes.value)
+        role = jnp.where(self.warm_start, STARTS, FOLLOW_UP)
+        return State(LAUNCH, key, role, lanes, minima, best, axes, -1, 0, 0, settled, lanes.value)
 
     def stages(self, task: Task) -> Sequence[Stage]:
-        stages: list[Stage] = [Evaluate(self.ask, self.tell, gradient=True), Decide(self.review)]
+        stages: list[Stage] = [
+            Evaluate(self.ask, self.tell, gradient=True),
+            *map(Decide, (self.review, self.analyse, self.launch)),
+        ]
         return [*stages, Evaluate(self.ask_values, self.tell_values)] if _can_screen(task) else stages
 
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
@@ -153,7 +163,7 @@ class VNS(Method):
         )
 
     def ask_values(self, task: Task, state: State) -> tuple[State, Query]:
-        """Screening wastes one evaluation if the gradient is needed after all, and otherwise saves the gradient."""
+        """Screening wastes one evaluation if the gradient is needed after all, and otherwise saves n."""
         lanes = state.lanes
         likely_to_pay = (lanes.steps == 1) | self._is_known(task, state, lanes.trial)
         return state, Query(
@@ -166,7 +176,7 @@ class VNS(Method):
         return state._replace(stage=DESCEND, settled=settled, screened=reply.value)
 
     def review(self, task: Task, state: State) -> State:
-        """Take in what the searches found, and launch the next ones."""
+        """Take in what the searches found, and decide what the next ones are for."""
         state, lanes = self._record(task, state), state.lanes
         leader = best_row(lanes.value, lanes.violation)
         has_best = state.best.value < jnp.inf
@@ -182,23 +192,36 @@ class VNS(Method):
         )
         role = jnp.where(follows_up, FOLLOW_UP, jnp.where(has_best, NEIGHBOURS, STARTS))
         level = state.level + (role == NEIGHBOURS).astype(jnp.int32)
-
-        key, draw = random.split(state.key)
-        size, starts = self._size(task, level), self._start_points(task, draw)
-        neighbours = draw_neighbours(
-            task.space, draw, state.best.x, state.best.hessian, size, jnp.asarray(self.beta), len(starts)
-        )
-        x = jnp.where(follows_up, lanes.x[leader][None], jnp.where(has_best, neighbours, starts))
-        start_radius = self.local.start(task, starts[0]).memory.radius
-        local = dataclasses.replace(self.local, first_radius=jnp.where(has_best, size, start_radius))  # type: ignore[arg-type]
+        stage = jnp.where(role == NEIGHBOURS, ANALYSE, LAUNCH)
         return state._replace(
-            stage=jnp.where(level >= self.neighbourhoods, FINISHED, DESCEND),
-            key=key,
+            stage=jnp.where(level >= self.neighbourhoods, FINISHED, stage),
             role=role,
-            lanes=self._launch(task, local, role, x),
             level=level,
             failed_starts=state.failed_starts + (role == STARTS).astype(jnp.int32),
         )
+
+    def analyse(self, task: Task, state: State) -> State:
+        """A stage of its own, because `eigh` keeps the code around it from compiling into one kernel."""
+        key, draw = random.split(state.key)
+        # The factor is always 1. Without it XLA hoists `eigh` out of this stage, to run between all others.
+        hessian = state.best.hessian.scaled((state.stage == ANALYSE).astype(task.space.dtype))
+        return state._replace(stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, hessian))
+
+    def launch(self, task: Task, state: State) -> State:
+        key, draw = random.split(state.key)
+        size, starts = self._size(task, state.level), self._start_points(task, draw)
+        beta = jnp.asarray(self.beta)
+        neighbours = draw_neighbours(task.space, draw, state.best.x, state.axes, size, beta, len(starts))
+        leader = state.lanes.x[best_row(state.lanes.value, state.lanes.violation)]
+        x = jnp.where(
+            state.role == FOLLOW_UP, leader[None], jnp.where(state.role == STARTS, starts, neighbours)
+        )
+        radius: Any = jnp.where(
+            state.best.value < jnp.inf, size, self.local.start(task, leader).memory.radius
+        )
+        lanes = Lanes.of(task, dataclasses.replace(self.local, first_radius=radius)).start(x)
+        unused = jnp.arange(len(x)) >= jnp.array(self._counts(task))[state.role]
+        return state._replace(stage=DESCEND, key=key, lanes=abandon(lanes, unused))
 
     def may_stop(self, task: Task, state: State) -> jax.Array | bool:
         return state.failed_starts >= MOST_FAILED_STARTS
@@ -259,10 +282,6 @@ class VNS(Method):
     def _start_points(self, task: Task, key: jax.Array) -> jax.Array:
         space, numbers = task.space, jnp.arange(max(self._counts(task)))
         return space.from_unit(random.low_discrepancy(key, numbers, space.size, space.dtype))
-
-    def _launch(self, task: Task, local: TrustRegion, role: jax.Array, x: jax.Array) -> Lane:
-        unused = jnp.arange(len(x)) >= jnp.array(self._counts(task))[role]
-        return abandon(Lanes.of(task, local).start(x), unused)
 
 
 def _can_screen(task: Task) -> bool:

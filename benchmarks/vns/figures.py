@@ -1,0 +1,48 @@
+"""The paper's performance profiles, and the gain from exact gradients."""
+
+from matplotlib.figure import Figure
+
+from benchmarks.common import FIGURES
+from benchmarks.vns.runs import PUBLISHED, Measured
+from benchmarks.vns.tables import RIVALS, VARIANTS, by_dimension
+from jaxglob.analysis import performance_profile, plot_profile
+
+
+def draw_profiles(measured: Measured) -> None:
+    ours, table2, table4 = measured["VNS"], PUBLISHED["table2"], PUBLISHED["table4"]
+    common = [name for name, row in table2.items() if all(rival in row for rival in RIVALS)]
+    small = [name for name, row in table2.items() if "VNSb" in row]
+    panels = {
+        f"To the end, {len(common)} problems": {
+            "jaxglob": [ours[name].nfev for name in common],
+            "paper's VNS": [table2[name]["VNS"] for name in common],
+            **{rival: [table2[name][rival] for name in common] for rival in RIVALS},
+        },
+        f"To the first hit, {len(table4)} problems": {
+            "jaxglob": [ours[name].to_hit for name in table4],
+            "paper's VNS": [row["VNS"] for row in table4.values()],
+            "GVNS": [row["GVNS"] for row in table4.values()],
+        },
+        f"jaxglob's variants, {len(small)} problems": {
+            variant: [measured[variant][name].nfev for name in small] for variant in VARIANTS
+        },
+    }
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    for ax, (title, costs) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        plot_profile(performance_profile(costs), ax=ax).set_title(title)
+    figure.savefig(FIGURES / "vns_profiles.png", dpi=90)
+
+
+def draw_gradients(measured: Measured) -> None:
+    means = by_dimension(measured)
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    counts, times = figure.subplots(1, 2)
+    for column, label in enumerate(("forward differences", "exact gradients")):
+        counts.loglog(list(means), [pair[column].nfev for pair in means.values()], "o-", label=label)
+        times.loglog(list(means), [1000 * pair[column].seconds for pair in means.values()], "o-", label=label)
+    for ax, quantity in ((counts, "evaluations a run"), (times, "CPU milliseconds a run")):
+        ax.set(xlabel="variables", ylabel=quantity)
+        ax.set_xticks(list(means), list(map(str, means)))
+        ax.grid(alpha=0.3)
+    counts.legend()
+    figure.savefig(FIGURES / "vns_gradients.png", dpi=90)
