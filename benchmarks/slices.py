@@ -101,7 +101,7 @@ def main() -> None:
     quick = parser.parse_args().quick
     use_float64()
     jax.config.update("jax_enable_compilation_cache", False)
-    seconds, repeats = (0.5, 1) if quick else (3.0, 5)
+    seconds, repeats = (0.5, 1) if quick else (2.0, 3)
     problems = [suites.get("rastrigin", 10), suites.lennard_jones(38), suites.get("ackley", 10_000)]
     sliced = [
         slicing(problem, "multistart", seconds, repeats) for problem in tqdm(problems[: 1 if quick else None])

@@ -3,7 +3,6 @@ import multiprocessing
 import operator
 import os
 import threading
-import tracemalloc
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -217,21 +216,6 @@ def test_a_stop_takes_in_the_calls_under_way():
         result = solve(METHOD, fun=blackbox(slow, pool), callback=stop_after(1))
     assert (result.status, result.nfev) == (Status.CALLBACK, len(simulator.points))
     assert result.fun == min(simulator.values)
-
-
-def test_difference_points_are_built_lazily():
-    size, method = 3000, jaxglob.Multistart(lanes=1)
-
-    def run(budget):
-        return jaxglob.minimize(blackbox(np.sum), np.ones(size), method=method, max_evals=budget)
-
-    run(1)
-    tracemalloc.start()
-    try:
-        assert run(size + 1).njev == 1
-        assert tracemalloc.get_traced_memory()[1] < 8 * size**2 / 10
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

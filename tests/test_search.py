@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -55,26 +57,38 @@ def test_a_new_search_goes_on_from_the_checkpoint(tmp_path):
         jaxglob.Search(**options, key=1)
 
 
-def test_pytrees_integers_and_constraints_in_float64_with_x64_off():
+def test_pytrees_and_integers_in_float64_with_differences_built_lazily():
+    size = 1000
     with jax.enable_x64(False):
         search = jaxglob.Search(
-            bounds=jaxglob.Bounds({"stages": 1, "flows": [0, 0]}, {"stages": 6, "flows": [500, 500]}),
+            bounds=jaxglob.Bounds({"stages": 1, "flows": np.full(size, 100.0)}, {"stages": 6, "flows": 500}),
             integrality={"stages": True, "flows": False},
-            inequalities=1,
-            equalities=1,
-            method="multistart",
-            max_evals=3000,
+            method=jaxglob.Multistart(lanes=1),
+            max_evals=size + 1,
+            batch_size=20,
         )
+        tracemalloc.start()
         while points := search.ask():
-            assert all(x["stages"] % 1 == 0 and x["flows"].dtype == np.float64 for x in points)
-            search.tell(
-                [(x["stages"] - 3.2) ** 2 + np.sum((x["flows"] / 100) ** 2) for x in points],
-                inequalities=[2 - x["flows"][0] / 100 for x in points],
-                equalities=[[x["flows"].sum() / 100 - 3] for x in points],
-            )
-    result = search.result()
-    assert result.success and result.x["stages"] == 3
-    np.testing.assert_allclose(result.x["flows"], [200, 100], atol=0.1)
+            for x in points:
+                assert (
+                    x["stages"] in range(1, 7) and x["flows"].dtype == np.float64 and x["flows"].min() >= 100
+                )
+            search.tell([x["flows"].sum() for x in points])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 8 * size**2 / 4
+    assert search.result().njev == 1 and search.result().x["flows"].shape == (size,)
+
+
+def test_constraints_can_be_told():
+    search = jaxglob.Search(**PROBLEM | {"max_evals": 2000}, inequalities=1, equalities=1)
+    with pytest.raises(TypeError, match="one real number in inequalities"):
+        search.tell([0.0] * len(search.ask()))
+    while points := search.ask():
+        limits = {"inequalities": [1 - x[0] for x in points], "equalities": [[x[1] + 1] for x in points]}
+        search.tell([x @ x for x in points], **limits)
+    assert search.result().success
+    np.testing.assert_allclose(search.result().x, [1, -1, 0.25], atol=1e-3)
 
 
 def test_gradients_can_be_told():

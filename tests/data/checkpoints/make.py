@@ -13,7 +13,7 @@ import jaxglob
 from jaxglob.engine.storage import VERSION
 
 FOLDER = Path(__file__).parent
-BUDGET = 203
+BUDGET = 601
 
 
 def ripples(x, centre, xp=jnp):
@@ -29,8 +29,8 @@ def solve(kind, **options):
         "compiled": {"fun": ripples},
         "blackbox": {"fun": jaxglob.blackbox(simulate), "has_aux": True},
     }
-    problem = {"bounds": [(-5, 4), (-3, 6)], "args": (np.array([0.7, 1.9]),), "key": 11}
-    return jaxglob.minimize(method=jaxglob.Multistart(lanes=3), **functions[kind], **problem, **options)
+    problem = {"x0": [3, -2, 4], "bounds": [(-5, 4), (-3, 6), (-4, 5)], "args": (np.array([0.7, 1.9, -1.2]),)}
+    return jaxglob.minimize(method="multistart", key=11, **functions[kind], **problem, **options)
 
 
 if __name__ == "__main__":
