@@ -147,7 +147,14 @@ class HiCS(Method):
     def ask_vertices(self, task: Task, state: State) -> tuple[State, Query]:
         first, count, fresh = _next_chunk(task, state)
         axes = jnp.where(state.survey.mirrored, -state.radius, state.radius) * state.stretch
-        return state, Query(state.centre.x[None] + axes[None] * state.simplex.vertices(first, count), fresh)
+        # The branch makes XLA store the points. Otherwise it builds them anew inside each pass of the
+        # objective, and without vector instructions if that pass calls a sine.
+        points = lax.cond(
+            state.radius > 0,
+            lambda: state.centre.x[None] + axes[None] * state.simplex.vertices(first, count),
+            lambda: jnp.tile(state.centre.x[None], (count, 1)),
+        )
+        return state, Query(points, fresh)
 
     def tell_vertices(self, task: Task, state: State, reply: Reply) -> State:
         first, count, _ = _next_chunk(task, state)
@@ -262,10 +269,16 @@ def _surveyed(task: Task, state: State, reply: Reply) -> Survey:
         chunk = jnp.where(fresh, chunk, lax.dynamic_slice(table, [first], [count]))
         return lax.dynamic_update_slice(table, chunk, [first])
 
-    steps = (reply.x - state.centre.x[None]) * (1 / (state.radius * state.stretch))[None]
+    space, x, axes = task.space, state.centre.x, state.radius * state.stretch
+    # Measuring takes a pass over the batch, which is needed only if the engine may have moved a vertex.
+    spans = lax.cond(
+        ((x - axes < space.lower) | (x + axes > space.upper) | ~space.continuous).any(),
+        lambda: jnp.sum(((reply.x - x[None]) * (1 / axes)[None]) ** 2, axis=1),
+        lambda: jnp.ones(count, space.dtype),
+    )
     return state.survey._replace(
         heights=written(state.survey.heights, _height(task, state.centre, reply)),
-        spans=written(state.survey.spans, jnp.sum(steps**2, axis=1)),
+        spans=written(state.survey.spans, spans),
     )
 
 

@@ -1,0 +1,1 @@
+"""The experiments of the HiCS paper, and what HiCS costs in high dimension."""

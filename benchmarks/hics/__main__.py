@@ -1,0 +1,39 @@
+"""Run the HiCS benchmarks and write their tables into the manual."""
+
+import argparse
+
+from benchmarks.common import machine, use_float64
+from benchmarks.hics import cost, large, paper
+from benchmarks.publish import publish
+
+PAGE = "docs/results/hics.md"
+
+# Memory goes first, because a child process starts with its parent's peak.
+PARTS = {
+    "memory": cost.memory,
+    "gaussian": paper.gaussian_iterations,
+    "radii": paper.first_radii,
+    "acceleration": paper.acceleration,
+    "large": large.large_problems,
+    "timing": cost.timing,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.hics", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small runs, which are only printed")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="the parts to run")
+    options = parser.parse_args()
+    use_float64()
+    for name, part in PARTS.items():
+        if name in options.only:
+            text = part(options.quick)
+            if name in ("memory", "timing"):
+                text += f"\nMeasured on {machine('numpy')}.\n"
+            print(f"\n## {name}\n\n{text}", flush=True)
+            if not options.quick:
+                publish(PAGE, name, text)
+
+
+if __name__ == "__main__":
+    main()
