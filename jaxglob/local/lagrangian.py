@@ -15,7 +15,7 @@ MAX_ROUNDS = 50
 INEXACTNESS = 0.05
 """A round may end once the inner solver expects less than this times the squared residuals, in units of f."""
 RUNAWAY = 10.0
-"""A scaled violation this large means that the penalty is too weak to hold the objective. It starts at most 1."""
+"""Scaled violations start at 1 or less. One this large means that the penalty cannot hold the objective."""
 OUT_OF_REACH = 100.0
 """In widths of the start region: a search that sees feasibility this far away, and receding, is stuck."""
 
@@ -118,10 +118,10 @@ class AugmentedLagrangian(LocalSolver):
         return memory, in_noise
 
     def _next_round(self, task: Task, memory: Memory, slow: jax.Array, needed: jax.Array) -> Memory:
-        """New multipliers, and a first trial that heads straight for the constraints which they mark as active."""
+        """New multipliers, and a first trial that heads for the constraints which they mark as active."""
         point, first = memory.point, memory.rounds == 0
         merit = memory.merit.updated(task, point)
-        # The start may have been far steeper than the region of the minimum, so the units are measured again.
+        # The start may have been far steeper than the minimum's region, so the units are measured again.
         merit = select(first, merit.rescaled(task, point, 0.01), select(slow, merit.stiffened(task), merit))
         base = merit.reply(task, point)
         step = restoration_step(task, merit, point, base.gradient, needed)

@@ -13,7 +13,8 @@ class Merit(NamedTuple):
     """L(x) = f(x) + F sum_i (y_i r_i + rho r_i^2 / 2), the function of Powell, Hestenes and Rockafellar.
 
     With c_i the constraint divided by its unit, r_i is c_i for an equality and max(c_i, -y_i / rho) for an
-    inequality. F and the units are the changes of f and of each constraint across the start region, to first order.
+    inequality. F and the units are the changes of f and of each constraint across the start region, to
+    first order.
     """
 
     multipliers: jax.Array
@@ -29,7 +30,7 @@ class Merit(NamedTuple):
         return cls(zeros, penalty * one, one, zeros + 1, zeros)
 
     def rescaled(self, task: Task, point: Reply, least_ratio: float) -> "Merit":
-        """The same multipliers in units measured at `point`, which are at least `least_ratio` of the old ones."""
+        """The same multipliers in units measured at `point`, but at least `least_ratio` of the old ones."""
 
         def unit(measured: jax.Array, old: jax.Array) -> jax.Array:
             return jnp.where(measured > 0, jnp.maximum(measured, least_ratio * old), old)
@@ -124,8 +125,8 @@ def restoration_step(
 ) -> jax.Array:
     """The Levenberg-Marquardt step onto the active constraints: (J'J + |c|^2 I) d = -J'c in scaled units.
 
-    Conjugate gradients solve it, so redundant rows do no harm, and a batch in which no lane has `needed` set pays
-    for no iteration. Variables that `gradient` presses against a bound stay there.
+    Conjugate gradients solve it, so redundant rows do no harm, and a batch in which no lane has `needed` set
+    pays for no iteration. Variables that `gradient` presses against a bound stay there.
     """
     space = task.space
     active = task.equality | (merit.multipliers > 0)

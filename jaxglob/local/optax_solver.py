@@ -25,11 +25,11 @@ class Optax(LocalSolver):
     """Follow an Optax optimiser, projected on the bounds: x <- clip(x + update).
 
     The transformation sees the variables as one flat vector, in their own units, and a gradient that is zero
-    where a variable is integer, fixed or pressed against a bound. Fixed learning rates seldom settle, so after
-    `patience` steps with no lower point, or at a bad point, the optimiser restarts from the lowest one with its
-    updates cut to a quarter. The search has converged when so many steps have led nowhere.
+    where a variable is integer, fixed or pressed against a bound. Fixed learning rates seldom settle, so
+    after `patience` steps with no lower point, or at a bad point, the optimiser restarts from the lowest one
+    with its updates cut to a quarter. The search has converged when such steps have hardly moved.
 
-    A transformation cannot call the objective, because every evaluation must be counted and inside the bounds.
+    A transformation cannot call the objective, as every evaluation must be counted and inside the bounds.
     That rules out line searches: write `optax.lbfgs(linesearch=None)`, or better, use `QuasiNewton`.
 
     Args:
@@ -51,7 +51,8 @@ class Optax(LocalSolver):
         super().__post_init__()
         if not all(callable(getattr(self.transformation, name, None)) for name in ("init", "update")):
             raise TypeError(
-                f"Optax needs a gradient transformation, such as optax.adam(0.05); got {self.transformation!r:.80}."
+                "Optax needs a gradient transformation, such as optax.adam(0.05); "
+                f"got {self.transformation!r:.80}."
             )
 
     def start(self, task: Task, x: jax.Array) -> Lane:
@@ -59,7 +60,9 @@ class Optax(LocalSolver):
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
         space, memory = task.space, lane.memory
-        at_reply = lane._replace(x=reply.x, value=reply.value, violation=reply.violation, gradient=reply.gradient)
+        at_reply = lane._replace(
+            x=reply.x, value=reply.value, violation=reply.violation, gradient=reply.gradient
+        )
         lower = reply.sound & (reply.value < lane.value)
         lowest = select(lower, at_reply, lane)
         waited = jnp.where(lower, 0, memory.waited + 1)
@@ -83,8 +86,8 @@ class Optax(LocalSolver):
 
         def refuse(*_: Any, **__: Any) -> None:
             raise TypeError(
-                "This Optax transformation calls the objective, as line searches do, which a local solver cannot. "
-                "Use optax.lbfgs(linesearch=None), or jaxglob.QuasiNewton()."
+                "This Optax transformation calls the objective, as line searches do, which a local solver "
+                "cannot. Use optax.lbfgs(linesearch=None), or jaxglob.QuasiNewton()."
             )
 
         gradient = jnp.where(free_variables(task.space, here.x, here.gradient), here.gradient, 0)

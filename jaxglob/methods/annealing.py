@@ -10,7 +10,18 @@ import jax.numpy as jnp
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task, select
+from jaxglob.engine.protocol import (
+    FINISHED,
+    Decide,
+    Evaluate,
+    Method,
+    Query,
+    Reply,
+    Report,
+    Stage,
+    Task,
+    select,
+)
 from jaxglob.local.lagrangian import with_multipliers
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
@@ -36,7 +47,7 @@ class Chains(NamedTuple):
     climb: jax.Array
     climbs: jax.Array
     drop: jax.Array
-    """The sum and the number of uphill moves, and the fall in local searches. They set the first temperature."""
+    """The sum and number of uphill moves, and the fall in local searches, which set the first temperature."""
 
 
 class State(NamedTuple):
@@ -139,13 +150,17 @@ class Annealing(Method):
         )
         if self.local is None:
             return turned
-        minima = state.minima.add_all(task.space, state.lanes.x, jnp.where(walked, jnp.inf, minimum_values(state.lanes)))
+        minima = state.minima.add_all(
+            task.space, state.lanes.x, jnp.where(walked, jnp.inf, minimum_values(state.lanes))
+        )
         wanted = (self.hybrid | ~cooled.running) & (self.max_steps > 0) & (state.level > 0)
         fresh = Lanes.of(task, self.local).start(chains.x)
         if task.constrained:
             fresh = select(jnp.asarray(self.keep_multipliers), with_multipliers(fresh, state.lanes), fresh)
         lanes = select(walked & wanted & state.chains.running, fresh, state.lanes)
-        return turned._replace(stage=jnp.where(searching(lanes).any(), DESCEND, turned.stage), lanes=lanes, minima=minima)
+        return turned._replace(
+            stage=jnp.where(searching(lanes).any(), DESCEND, turned.stage), lanes=lanes, minima=minima
+        )
 
     def ask_trials(self, task: Task, state: State) -> tuple[State, Query]:
         return state, trials(state.lanes)
@@ -158,7 +173,9 @@ class Annealing(Method):
         arrived = (energy < jnp.inf) & (lanes.x == reply.x).all(axis=1)
         fall = jnp.where(arrived & (chains.energy < jnp.inf), chains.energy - energy, 0)
         chains = select(arrived, chains._replace(x=reply.x, energy=energy, drop=chains.drop + fall), chains)
-        return state._replace(stage=jnp.where(searching(lanes).any(), DESCEND, TURN), chains=chains, lanes=lanes)
+        return state._replace(
+            stage=jnp.where(searching(lanes).any(), DESCEND, TURN), chains=chains, lanes=lanes
+        )
 
     def report(self, task: Task, state: State) -> Report:
         return Report(jnp.maximum(state.level - 1, 0), state.minima)

@@ -40,13 +40,13 @@ class Evolution(Method):
     """Evolve points x together with their step sizes sigma, one for each coordinate.
 
     A generation forms couples at random, recombines each into one child and mutates it:
-    sigma' = sigma exp(adaptation * N(0, 1)) and x' = x + sigma' N(0, 1), coordinate by coordinate. The best of
-    parents and children survive, the less violating first. It uses no gradients. `nit` counts generations.
+    sigma' = sigma exp(adaptation * N(0, 1)) and x' = x + sigma' N(0, 1), coordinate by coordinate. The best
+    of parents and children survive, the less violating first. It uses no gradients. `nit` counts generations.
 
     Args:
         population: The number of survivors.
         children: The children of a generation: at most half the population, which is the default.
-        recombination: "discrete" takes each coordinate of x and sigma from either parent, "intermediate" the mean.
+        recombination: "discrete" takes each coordinate from either parent, and "intermediate" their mean.
         first_step: The first sigma, as a share of the start region's width.
         adaptation: How fast sigma changes. By default 1 / sqrt(2 sqrt(n)).
         patience: Without a budget, stop after this many generations with no better point, or 1000 n in all.
@@ -85,8 +85,10 @@ class Evolution(Method):
         space = task.space
         key, mating, mutating, sampling = random.split(state.key, 4)
         x, sigma = self._mutated(space, mutating, *self._recombined(mating, state.members))
-        # Until the population is full of finite values, the children are fresh draws from the start region.
-        filling = state.members.violation[-1] == jnp.inf
+        # The first children are draws from the start region, until they fill the population and one is good.
+        filling = (state.progress.generations * self._couples < self.population) | (
+            state.members.violation[0] == jnp.inf
+        )
         x = jnp.where(filling, space.from_unit(random.uniform(sampling, x.shape, x.dtype)), x)
         sigma = jnp.where(filling, self.first_step * space.scale[None], sigma)
         return state._replace(key=key, child_sigma=sigma), Query(x)
@@ -97,7 +99,9 @@ class Evolution(Method):
         everyone = jax.tree.map(lambda *both: jnp.concatenate(both), children, state.members)
         survivors = best_first(everyone.value, everyone.violation)[: self.population]
         members = jax.tree.map(lambda leaf: leaf[survivors], everyone)
-        return state._replace(members=members, progress=state.progress.after(members.value[0], members.violation[0]))
+        return state._replace(
+            members=members, progress=state.progress.after(members.value[0], members.violation[0])
+        )
 
     def may_stop(self, task: Task, state: State) -> jax.Array | bool:
         return state.progress.stagnant(task, self.patience)
@@ -109,13 +113,17 @@ class Evolution(Method):
         shuffling, tossing = random.split(key)
         lots = random.uniform(shuffling, (self.population,), jnp.float32)
         couples = best_first(lots, jnp.zeros_like(lots))[: 2 * self._couples].reshape(2, -1)
+        # The best member stands in for a bad one, which has nothing to pass on.
+        couples = jnp.where(members.violation[couples] < jnp.inf, couples, 0)
         x, sigma = members.x[couples], members.sigma[couples]
         if self.recombination == "intermediate":
             return x.mean(axis=0), sigma.mean(axis=0)
         heads = random.uniform(tossing, x.shape[1:], jnp.float32) < 0.5
         return jnp.where(heads, x[0], x[1]), jnp.where(heads, sigma[0], sigma[1])
 
-    def _mutated(self, space: Space, key: jax.Array, x: jax.Array, sigma: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _mutated(
+        self, space: Space, key: jax.Array, x: jax.Array, sigma: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         adaptation = (2 * space.size**0.5) ** -0.5 if self.adaptation is None else self.adaptation
         stretch, shift = random.normal(key, (2, *x.shape), x.dtype)
         least = LEAST_STEP * space.scale

@@ -15,7 +15,7 @@ from jaxglob.problem.space import Space
 
 
 class Coding(NamedTuple):
-    """A chromosome holds one integer k of m bits for each variable, meaning lower + k (upper - lower) / (2^m - 1)."""
+    """Each variable is an integer k of m bits, which means lower + k (upper - lower) / (2^m - 1)."""
 
     lower: jax.Array
     upper: jax.Array
@@ -103,7 +103,7 @@ class Genetic(Method):
         children = mutated(flips, children, state.coding, self.bits, self._flip_chance(state.coding))
         children = jnp.where((rows == 0)[:, None], parents, children)
         changed = (children != parents).any(axis=1)
-        # A generation without a new chromosome still spends an evaluation, so that a budget always ends the run.
+        # A generation without a new chromosome still spends an evaluation, so that a budget ends the run.
         changed |= (rows == 1) & ~changed.any()
         progress = state.progress.after(values[best], violations[best])
         return State(0, key, state.coding, children, changed, values[chosen], violations[chosen], progress)
@@ -125,7 +125,9 @@ def fitness(task: Task, values: jax.Array, violations: jax.Array) -> jax.Array:
     # Halves cannot overflow when they are subtracted.
     costs = ranks(values, violations).astype(values.dtype) if task.constrained else values / 2
     leads = jnp.where(good, jnp.where(good, costs, -jnp.inf).max() - costs, 0)
-    return leads / jnp.where(leads.max() > 0, leads.max(), 1) + jnp.where(good, 1e-6, jnp.full_like(leads, 1e-12))
+    return leads / jnp.where(leads.max() > 0, leads.max(), 1) + jnp.where(
+        good, 1e-6, jnp.full_like(leads, 1e-12)
+    )
 
 
 def roulette(key: jax.Array, weights: jax.Array) -> jax.Array:
@@ -138,7 +140,7 @@ def roulette(key: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def crossed(key: jax.Array, genes: jax.Array, coding: Coding, chance: float) -> jax.Array:
-    """Pair neighbouring rows, which selection has put in random order, and let pairs swap tails after a cut."""
+    """Pair neighbouring rows, which selection has put in random order, and swap their tails after a cut."""
     rows, ends = jnp.arange(len(genes), dtype=jnp.int32), jnp.cumsum(coding.bits, dtype=jnp.int32)
     mating, cutting = random.split(key)
     mates = (random.uniform(mating, rows.shape, coding.lower.dtype) < chance)[rows >> 1]
@@ -148,7 +150,9 @@ def crossed(key: jax.Array, genes: jax.Array, coding: Coding, chance: float) -> 
     return jnp.where(mates[:, None], (genes & ~tail) | (partners & tail), genes)
 
 
-def mutated(key: jax.Array, genes: jax.Array, coding: Coding, bits: int, chance: jax.Array | float) -> jax.Array:
+def mutated(
+    key: jax.Array, genes: jax.Array, coding: Coding, bits: int, chance: jax.Array | float
+) -> jax.Array:
     places = jnp.arange(bits, dtype=jnp.int32)[:, None, None]
     flips = random.uniform(key, (bits, *genes.shape), coding.lower.dtype) < chance
     return genes ^ ((flips.astype(jnp.int32) << places).sum(axis=0, dtype=jnp.int32) & coding.largest[None])

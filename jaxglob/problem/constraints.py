@@ -47,7 +47,7 @@ class Data(NamedTuple):
 
 
 def read_constraints(constraints: Any) -> tuple[tuple[Form, ...], tuple[Data, ...]]:
-    if not constraints:
+    if constraints is None:
         return (), ()
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
     forms, data = [], []
@@ -55,9 +55,7 @@ def read_constraints(constraints: Any) -> tuple[tuple[Form, ...], tuple[Data, ..
         fun, args, lower, upper = _as_range(constraint)
         if not callable(fun):
             raise TypeError(f"A constraint needs a function of x; got {fun!r:.80}.")
-        lower, upper = np.broadcast_arrays(np.asarray(lower, float).ravel(), np.asarray(upper, float).ravel())
-        if not (lower <= upper).all():
-            raise ValueError(f"A constraint has lb = {lower} and ub = {upper}. They must satisfy lb <= ub.")
+        lower, upper = _read_limits(lower, upper)
         equal = lower == upper
         binding = (np.isfinite(lower) & ~equal, np.isfinite(upper), equal)
         forms.append(Form(Static(fun), *(tuple(mask.tolist()) for mask in binding)))
@@ -71,9 +69,7 @@ def constraint_rows(
     """The vector c(x) from what each function returned, and a static mask of its equalities."""
     rows, equalities = [xp.zeros(0, dtype)], [np.zeros(0, bool)]
     for form, (_, lower, upper), output in zip(forms, data, outputs, strict=True):
-        if output is None:
-            raise TypeError("A constraint function returned None. It must return a scalar or an array.")
-        values = xp.concatenate([xp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(output)])
+        values = _flat_values(output, xp, dtype)
         if len(form.is_equality) not in (1, values.size):
             raise ValueError(
                 f"A constraint returns {values.size} values but has {len(form.is_equality)} limits."
@@ -85,6 +81,38 @@ def constraint_rows(
         ]
         equalities += [is_equality[has_upper], is_equality[has_lower]]
     return xp.concatenate(rows), np.concatenate(equalities)
+
+
+def _read_limits(lb: Any, ub: Any) -> tuple[np.ndarray, np.ndarray]:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((lb, ub))):
+        raise TypeError(
+            "A constraint's lb and ub cannot be traced. Pass the limit in the args of jaxglob.Inequality "
+            "or jaxglob.Equality."
+        )
+    lower, upper = np.asarray(lb, float).ravel(), np.asarray(ub, float).ravel()
+    if lower.size != upper.size and 1 not in (lower.size, upper.size):
+        raise ValueError(f"A constraint has {lower.size} values of lb but {upper.size} of ub.")
+    lower, upper = np.broadcast_arrays(lower, upper)
+    if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        raise ValueError(
+            f"A constraint has lb = {lower} and ub = {upper}. They must satisfy lb <= ub and leave room for "
+            "a finite value."
+        )
+    return lower, upper
+
+
+def _flat_values(output: Any, xp: ModuleType, dtype: Any) -> Any:
+    if output is None:
+        raise TypeError("A constraint function returned None. It must return a scalar or an array.")
+    leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(output)]
+    for leaf in leaves:
+        # True would be read as 1, and so a satisfied condition as a violated one.
+        if leaf.dtype.kind in "bc":
+            raise TypeError(
+                f"A constraint function returned {leaf.dtype} values. It must return real numbers that say "
+                "by how much it holds: for a <= b, use jaxglob.Inequality and return a - b."
+            )
+    return xp.concatenate([xp.zeros(0, dtype), *(leaf.astype(dtype).ravel() for leaf in leaves)])
 
 
 def _as_range(constraint: Any) -> tuple[Any, Any, Any, Any]:

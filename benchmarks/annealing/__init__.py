@@ -1,0 +1,1 @@
+"""The annealing hybrid and its variants, beside the tables of its source."""

@@ -1,0 +1,1 @@
+"""jaxglob beside SciPy on the constrained test problems."""
