@@ -119,7 +119,7 @@ def _is_known_operation(equation: core.JaxprEqn) -> bool:
     ):
         return False
     name = equation.primitive.name
-    if name in ("scatter", "scatter-add"):
+    if name in ("scatter", "scatter-add", "scatter-mul"):
         # XLA turns a scatter to one place into a slice update.
         return math.prod(arrays[1].shape[:-1]) == 1
     if name == "dot_general":

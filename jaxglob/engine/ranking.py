@@ -57,6 +57,9 @@ class Point(NamedTuple):
     def beats(self, other: "Point") -> jax.Array:
         return is_better(self.value, self.violation, other.value, other.violation)
 
+    def as_batch(self) -> "Point":
+        return Point(self.x[None], self.value[None], self.violation[None])
+
     def best(self) -> "Point":
         row = best_row(self.value, self.violation)
         return Point(self.x[row], self.value[row], self.violation[row])

@@ -1,5 +1,0 @@
-from jaxglob.methods.multistart import Multistart
-
-
-class Auto(Multistart):
-    """Placeholder."""
