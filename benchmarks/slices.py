@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import math
+import os
 import statistics
 import tempfile
 import time
@@ -22,6 +23,8 @@ from benchmarks.publish import publish
 from jaxglob import suites
 from jaxglob.analysis import table
 
+METHOD = "multistart"
+
 Row = dict[str, str]
 
 
@@ -38,19 +41,16 @@ def timed(call: Callable[..., Any], **options: Any) -> tuple[Any, Timing]:
         return result, Timing(time.perf_counter() - wall, time.process_time() - cpu)
 
 
-def slicing(problem: suites.Problem, method: Any, seconds: float, repeats: int) -> Row:
+def slicing(problem: suites.Problem, seconds: float, repeats: int) -> Row:
     """Each feature against the plain call, in turn, so that a drift in the machine's speed hits all alike."""
-    features = {"plain": {}, "`max_time`": {"max_time": math.inf}, "all four": {}}
-    features["all four"] = {
-        "max_time": math.inf,
-        "callback": lambda result: float(result.fun),
-        "progress": True,
-    }
+    timed_only: dict[str, Any] = {"max_time": math.inf}
+    watching = {"callback": lambda result: float(result.fun), "progress": True}
+    features = {"plain": {}, "max_time": timed_only, "all four": timed_only | watching}
 
     def solve(name: str, max_evals: int) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             saved = {"checkpoint": Path(folder) / "run.npz"} if name == "all four" else {}
-            return problem.minimize(method=method, max_evals=max_evals, **features[name], **saved)
+            return problem.minimize(method=METHOD, max_evals=max_evals, **features[name], **saved)
 
     compiling = {name: timed(solve, name=name, max_evals=1)[1].cpu for name in ("plain", "all four")}
     budget = 16
@@ -83,7 +83,7 @@ def host_overhead(size: int, budget: int, repeats: int) -> Row:
         return x @ x + math.cos(5 * x[0])
 
     def ours(max_evals: int = budget) -> Any:
-        return jaxglob.minimize(jaxglob.blackbox(fun), bounds=bounds, max_evals=max_evals)
+        return jaxglob.minimize(jaxglob.blackbox(fun), bounds=bounds, method=METHOD, max_evals=max_evals)
 
     def theirs() -> Any:
         return scipy.optimize.dual_annealing(fun, bounds, maxfun=budget, rng=0)
@@ -103,12 +103,10 @@ def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     seconds, repeats = (0.5, 1) if quick else (2.0, 3)
     problems = [suites.get("rastrigin", 10), suites.lennard_jones(38), suites.get("ackley", 10_000)]
-    sliced = [
-        slicing(problem, "multistart", seconds, repeats) for problem in tqdm(problems[: 1 if quick else None])
-    ]
+    sliced = [slicing(problem, seconds, repeats) for problem in tqdm(problems[: 1 if quick else None])]
     hosted = [host_overhead(size, 4000, repeats) for size in tqdm((2,) if quick else (2, 30))]
     for page, name, rows in (("long-runs", "slices", sliced), ("black-boxes", "overhead", hosted)):
-        text = f"{table(rows)}\n{machine('scipy')}."
+        text = f"{table(rows)}\n{machine('scipy')}. Load average: {os.getloadavg()[0]:.1f}."
         print(text)
         if not quick:
             publish(f"docs/{page}.md", name, text)

@@ -249,6 +249,15 @@ def test_a_state_that_no_longer_fits_keeps_the_best_point_and_minima(fun, path):
     assert longer.nfev == 700 and longer.fun <= old.fun and longer.minima.count >= old.minima.count
 
 
+def test_a_last_slice_that_does_not_repeat_loses_nothing(path):
+    old = solve(METHOD, max_evals=600, checkpoint=path)
+    # As on a machine that rounds otherwise, the stored state no longer leads to the stored best point.
+    rewrite(path, lambda arrays: arrays | {"best.x": arrays["best.x"] * [1 + 1e-12, 1, 1]})
+    opened = solve(METHOD, max_evals=600, checkpoint=path)
+    assert opened.x[0] == old.x[0] * (1 + 1e-12) and (opened.fun, opened.nfev) == (old.fun, 600)
+    assert_same(opened.minima.fun, old.minima.fun)
+
+
 @pytest.mark.filterwarnings("ignore:The method's state")
 @pytest.mark.parametrize("kind", ["compiled", "blackbox"])
 def test_version_1_files_open(kind, path):

@@ -46,7 +46,7 @@ def scipy_method(
     """
     # For jac=True, SciPy wraps fun in a cache of its last point, which workers could not share.
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        fun, jac = fun.fun, True  # type: ignore[attr-defined]
+        fun, jac = fun.fun, True
     if hess is not None or hessp is not None:
         warnings.warn("jaxglob does not use Hessian information (hess, hessp).", RuntimeWarning, stacklevel=3)
     box = fun if isinstance(fun, BlackBox) else BlackBox(fun)

@@ -108,16 +108,16 @@ class Checkpoint:
         return storage.refusal(self._path, fault, "Repeat the call that wrote it")
 
 
-def salvage(fresh: Run, arrays: Arrays) -> Run:
-    """A fresh run with the stored ledger, and with the stored minima in the method's archives."""
+def salvage(run: Run, arrays: Arrays) -> Run:
+    """`run` with the stored ledger, and with the stored minima in the method's archives."""
 
     def fill(node: Any) -> Any:
         if not isinstance(node, Archive) or node.value.ndim != 1:
             return node
-        x, value = np.array(node.x), np.array(node.value)
+        x, value = np.array(node.x), np.full(len(node.value), np.inf, node.value.dtype)
         count = min(len(value), len(arrays["minima.value"]))
         x[:count], value[:count] = arrays["minima.x"][:count], arrays["minima.value"][:count]
-        return Archive(x, value)
+        return Archive(x, value)  # type: ignore[arg-type]
 
-    state = jax.tree.map(fill, fresh.state, is_leaf=lambda node: isinstance(node, Archive))
-    return Run(state, storage.filled("best", fresh.ledger, arrays))
+    state = jax.tree.map(fill, run.state, is_leaf=lambda node: isinstance(node, Archive))
+    return Run(state, storage.filled("best", run.ledger, arrays))

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.engine.pieces import piece
@@ -147,7 +148,7 @@ def _copied(aux: Any) -> Any:
 @piece
 def _first_point(variables: Variables, box: jax.Array) -> jax.Array:
     space = Space.unpack(variables, box)
-    return space.from_unit(np.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
+    return space.from_unit(jnp.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
 
 
 @piece

@@ -36,6 +36,8 @@ class _Position(NamedTuple):
 
 
 class Slices:
+    _at: _Position
+
     def __init__(self, program: Program, settings: Settings, numbers: list[Any]) -> None:
         if program.mesh is not None and program.mesh.is_multi_process:
             raise ValueError(
@@ -97,19 +99,34 @@ class Slices:
     def restore(self, arrays: Arrays) -> bool:
         if not storage.fits("run", self._at.run, arrays):
             return False
-        uncut = self._place(storage.filled("run", self._at.run, arrays))
-        # Repeat the slice that spent the old budget, with its last batch as whole as the new budget allows.
-        words = np.array(
-            [min(self.budget, budget_of(self._unlimited)), *self._unlimited.words[1:]], np.uint32
-        )
-        settings = self._place(self._unlimited._replace(words=words))
-        repeated = self._slice(settings, uncut, int(arrays["best.nfev"]))
-        self._continue_from(repeated.run)
-        self._at = self._at._replace(uncut=repeated.uncut)
+        uncut, nfev = storage.filled("run", self._at.run, arrays), int(arrays["best.nfev"])
+        if uncut.ledger.nfev == nfev:
+            self._continue_from(uncut)
+        elif self._agrees(self._repeat(uncut, nfev, nfev).run, arrays):
+            repeated = self._repeat(uncut, nfev, self.budget)
+            self._continue_from(repeated.run)
+            self._at = self._at._replace(uncut=repeated.uncut)
+        else:
+            # Another machine or version takes another path, on which what was found would be lost.
+            self._continue_from(salvage(uncut, arrays))
         return True
 
     def restart(self, settings: Settings, arrays: Arrays) -> None:
         self._continue_from(salvage(_start(self._program)(settings, self._inputs[1])[0], arrays))
+
+    def _repeat(self, uncut: Run, nfev: int, budget: int) -> _Position:
+        """The slice that spent the old budget of `nfev`, with its last batch as whole as `budget` allows."""
+        words = np.array([min(budget, budget_of(self._unlimited)), *self._unlimited.words[1:]], np.uint32)
+        return self._slice(self._place(self._unlimited._replace(words=words)), self._place(uncut), nfev)
+
+    def _agrees(self, run: Run, arrays: Arrays) -> bool:
+        minima = jax.device_get(_result(self._engine)(self._settings, run).minima)
+        pairs = (
+            (run.ledger.x, "best.x"),
+            (run.ledger.nfev, "best.nfev"),
+            (minima.fun[: minima.count], "minima.value"),
+        )
+        return all(np.array_equal(found, arrays[name]) for found, name in pairs)
 
     def _continue_from(self, run: Run) -> None:
         self._at = self._slice(self._settings, self._place(run), 0)

@@ -232,10 +232,10 @@ def _step(engine: Engine, settings: Settings, packed: Packed, answers: dict[int,
 
     def tell(index: int, run: Run) -> Run:
         rows = turn.rows[index]._replace(live=answers[index].known)
-        return driver.tell(driver.stages[index], run, rows, _outputs(driver, answers[index].table))  # type: ignore[arg-type]
+        return driver.tell(driver.stages[index], run, rows, _outputs(driver, answers[index].table))
 
     def ask(index: int, run: Run, _: Rows) -> tuple[Run, Rows]:
-        return unlimited.ask(unlimited.stages[index], run)  # type: ignore[arg-type]
+        return unlimited.ask(unlimited.stages[index], run)
 
     run = turn.run._replace(ledger=turn.run.ledger._replace(aux=jnp.int32(NONE)))
     for index in answers:

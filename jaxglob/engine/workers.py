@@ -1,9 +1,10 @@
 """Where the calls of black boxes run: in this process, in a pool of our own, or on the user's executor."""
 
+import concurrent.futures
 import pickle
 import signal
 from collections.abc import Iterable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
 from jaxglob.problem.blackbox import BlackBox
@@ -49,7 +50,7 @@ class Workers:
                 )
                 self.capacity = max(self.capacity, loky.cpu_count() if box.workers == -1 else box.workers)
             elif box.workers is not None:
-                if type(box.workers) is ProcessPoolExecutor:
+                if type(box.workers) is concurrent.futures.ProcessPoolExecutor:
                     _check_sendable(
                         box, pickle, "Define it at the top of a module, or give workers as a count"
                     )
