@@ -94,6 +94,8 @@ def _read_method(method: Any) -> tuple[list[Any], Any]:
 
 
 def _read_budget(max_evals: Any) -> Any:
+    if type(max_evals) is int and 1 <= max_evals < NO_BUDGET:
+        return np.uint32(max_evals)
     if isinstance(max_evals, jax.core.Tracer):
         return jnp.clip(max_evals, 0, NO_BUDGET - 128).astype(np.uint32)
     if max_evals is None:
@@ -119,6 +121,8 @@ def _read_key(key: Any) -> tuple[Any, Any]:
 
 
 def _read_levels(target: Any, tolerance: Any, dtype: np.dtype) -> Any:
+    if tolerance is None and (target is None or (isinstance(target, float) and not math.isnan(target))):
+        return np.array([np.nan if target is None else target, FEASIBILITY_TOL[dtype]], dtype)
     for name, level in (("target", target), ("feasibility_tol", tolerance)):
         if level is not None and not isinstance(level, float | int) and getattr(level, "shape", None) != ():
             raise TypeError(f"{name} must be one number, or None; got {level!r:.80}.")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.engine.ranking import first_row, lowest_row
 from jaxglob.problem.space import Space
 
 CAPACITY = 32
@@ -31,8 +32,11 @@ class Archive(NamedTuple):
         An infinite value therefore adds nothing.
         """
         distances = self.distances(space, x)
-        row = jnp.where(distances.min() < same_point(space), distances.argmin(), self.value.argmax())
-        replaced = (jnp.arange(len(self.value)) == row) & (value < self.value)
+        nearest = distances.min()
+        row = first_row(
+            jnp.where(nearest < same_point(space), distances == nearest, self.value == self.value.max())
+        )
+        replaced = (jnp.arange(len(self.value), dtype=jnp.int32) == row) & (value < self.value)
         return Archive(jnp.where(replaced[:, None], x[None], self.x), jnp.where(replaced, value, self.value))
 
     def without(self, space: Space, x: jax.Array) -> "Archive":
@@ -47,7 +51,7 @@ class Archive(NamedTuple):
 
         def add_lowest(carry: tuple[Archive, jax.Array]) -> tuple[Archive, jax.Array]:
             archive, waiting = carry
-            row = waiting.argmin()
+            row = lowest_row(waiting)
             return archive.add(space, x[row], waiting[row]), waiting.at[row].set(jnp.inf)
 
         return jax.lax.while_loop(lambda carry: carry[1].min() < jnp.inf, add_lowest, (self, values))[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.protocol import Task, select
-from jaxglob.engine.ranking import best_row, is_better
+from jaxglob.engine.ranking import best_row, is_better, lowest_row
 from jaxglob.engine.rows import Rows
 
 # A new row opens each time nfev has grown by an eighth, so this many cover any int32 budget.
@@ -55,7 +55,7 @@ class Ledger(NamedTuple):
             )
             feasible = violations[row] == 0
         else:
-            row = best_row(values, jnp.zeros_like(values))
+            row = lowest_row(values)
             improved, feasible = values[row] < self.value, jnp.bool_(True)
         found = self._replace(
             x=rows.take(row[None])[0],

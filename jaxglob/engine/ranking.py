@@ -16,9 +16,18 @@ def is_better(
 
 
 def best_row(values: jax.Array, violations: jax.Array) -> jax.Array:
-    if len(values) == 1:
+    return lowest_row(jnp.where(violations == violations.min(), values, jnp.inf))
+
+
+def lowest_row(values: jax.Array) -> jax.Array:
+    return first_row(values == values.min())
+
+
+def first_row(chosen: jax.Array) -> jax.Array:
+    """The first chosen row, or else the last. XLA's CPU runtime allocates for each argmax at every call."""
+    if len(chosen) == 1:
         return jnp.int32(0)
-    return jnp.argmin(jnp.where(violations == violations.min(), values, jnp.inf)).astype(jnp.int32)
+    return jnp.where(chosen, jnp.arange(len(chosen), dtype=jnp.int32), len(chosen) - 1).min()
 
 
 def ranks(values: jax.Array, violations: jax.Array) -> jax.Array:

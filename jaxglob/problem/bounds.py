@@ -28,10 +28,13 @@ class Pairs(Bounds):
     """Flat sides that came from one `(low, high)` pair a variable."""
 
 
+NO_BOX = Bounds(None, None)
+
+
 def read_box(box: Any, name: str) -> Bounds:
     """Any accepted form of the argument called `name`, as `Bounds`."""
     if box is None:
-        return Bounds(None, None)
+        return NO_BOX
     if isinstance(box, Bounds):
         return box
     # Importing scipy.optimize is slow, and whoever holds its Bounds has done so already.

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 NUMBERS = (int, float, np.number)
+_CONCRETE = frozenset((int, float, np.ndarray, np.float64, np.uint32))
 
 
 def is_traced(values: Iterable[Any]) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in values)
+    # Testing for NumPy first is several times quicker than JAX's check.
+    return any(type(value) not in _CONCRETE and isinstance(value, jax.core.Tracer) for value in values)
 
 
 def array_module(values: Iterable[Any]) -> ModuleType:

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.problem.bounds import flat_sides, layout_of, read_box, spread
+from jaxglob.problem.bounds import NO_BOX, Bounds, flat_sides, layout_of, read_box, spread
 from jaxglob.problem.layout import NUMBERS, Layout, array_module
+
+_ONE_ARRAY = jax.tree.structure(0)
 
 
 class Variables(NamedTuple):
@@ -26,6 +28,8 @@ def read_variables(x0: Any, bounds: Any, start_region: Any, integrality: Any) ->
     give the status INVALID_INPUT.
     """
     bounds, start_region = read_box(bounds, "bounds"), read_box(start_region, "start_region")
+    if x0 is None and integrality is None and start_region is NO_BOX and (plain := _read_plain_box(bounds)):
+        return plain
     start_leaves = jax.tree.leaves(x0)
     box_leaves = jax.tree.leaves((bounds.lower, bounds.upper, start_region.lower, start_region.upper))
     dtype = _float_dtype(start_leaves, box_leaves)
@@ -49,6 +53,21 @@ def read_variables(x0: Any, bounds: Any, start_region: Any, integrality: Any) ->
     if xp is np:
         _check_start(variables, exact, start)
     return variables, xp.concatenate([box, start[None]])
+
+
+def _read_plain_box(bounds: Bounds) -> tuple[Variables, np.ndarray] | None:
+    """A short cut for the commonest call, two sound vectors, whose solve may be quicker than the general reading."""
+    lower, upper = bounds.lower, bounds.upper
+    if type(lower) is type(upper) is list and {*map(type, lower + upper)} <= {int, float}:
+        lower, upper = np.array(lower, float), np.array(upper, float)
+    if not (type(lower) is type(upper) is np.ndarray and lower.ndim == 1 and lower.shape == upper.shape):
+        return None
+    is_native = lower.dtype == upper.dtype == _float_dtype([], [lower])
+    if not (is_native and lower.size and (lower < upper).all()):
+        return None
+    return Variables(Layout(_ONE_ARRAY, (lower.shape,)), False, ()), np.array(
+        [lower, lower, upper, upper, lower]
+    )
 
 
 def _float_dtype(start_leaves: list[Any], box_leaves: list[Any]) -> np.dtype:

@@ -104,13 +104,14 @@ def settle(task: Task, state: State) -> State:
     is_repeat = ~ends.beats(state.best) & _has_reached(
         task, descents.starts.x, ends.x, state.best.x, 2 * RETURNING
     )
+    is_new = (ends.violation == 0) & ~is_repeat
+    known = state.known.add_all(space, ends.x, jnp.where(is_new, ends.value, jnp.inf))
     return state._replace(
         key=key,
         effort=state.effort.reward(task, part, improved & (state.best.value < jnp.inf)),
         best=select(is_record, found, state.best),
-        known=state.known.add_all(
-            space, ends.x, jnp.where((ends.violation == 0) & ~is_repeat, ends.value, jnp.inf)
-        ),
+        known=known,
+        known_count=(known.value < jnp.inf).sum(dtype=jnp.int32),
         minima=state.minima.add_all(space, lanes.x, jnp.where(ended, minimum_values(lanes), jnp.inf)),
         descents=descents._replace(vacant=descents.vacant | ended),
         walker=walker._replace(point=select(is_record, found, walker.point)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.engine.protocol import Task
+from jaxglob.engine.ranking import lowest_row
 
 FRESH, SCAN, HOP, DIFFERENCE, EVOLVE, BLUR = range(6)
 
@@ -35,7 +36,7 @@ class Effort(NamedTuple):
         )
 
     def next_part(self) -> jax.Array:
-        return self.clock.argmin().astype(jnp.int32)
+        return lowest_row(self.clock)
 
     def charge(self, parts: jax.Array, evaluations: jax.Array) -> "Effort":
         """Run the clock of `parts[i]` for `evaluations[i]`."""

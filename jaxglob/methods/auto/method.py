@@ -54,6 +54,7 @@ class Auto(Method):
             effort=Effort.start(task, shares if blurring.applies(task) else shares.at[BLUR].set(0)),
             best=Point.unknown(x[0]),
             known=Archive.empty(space),
+            known_count=zero,
             minima=Archive.empty(space),
             descents=descending.begin(task, x, vacant=screened),
             walker=Walker.at(Point.unknown(x[0])),
@@ -82,7 +83,7 @@ class Auto(Method):
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
         n = task.space.size
-        others = jnp.abs((state.known.value < jnp.inf).sum(dtype=jnp.int32) - 1)
+        others = jnp.abs(state.known_count - 1)
         patience = jnp.maximum(200 * (min(n, 10) + 1) + 60 * (min(n, 100) + 1) * others, state.improved_at)
         lanes = state.descents.lanes
         is_polishing = Point(lanes.x, lanes.value, lanes.violation).beats(state.best) & ~state.descents.vacant

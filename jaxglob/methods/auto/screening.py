@@ -83,8 +83,7 @@ def scan(space: Space, key: jax.Array, numbers: jax.Array, x: jax.Array) -> jax.
 
 def difference(key: jax.Array, rows: int, state: State) -> jax.Array:
     """The best minimum plus the difference of two others, which leads to a new one where minima form a lattice."""
-    count = (state.known.value < jnp.inf).sum(dtype=jnp.int32)
-    first, second = random.integers(key, (2, rows), jnp.maximum(count, 1))
+    first, second = random.integers(key, (2, rows), jnp.maximum(state.known_count, 1))
     return state.best.x[None] + state.known.x[first] - state.known.x[second]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.protocol import Task, select
-from jaxglob.engine.ranking import Point
+from jaxglob.engine.ranking import Point, first_row
 from jaxglob.local.solver import Lane
 from jaxglob.methods.auto.effort import FRESH, SCAN, Effort
 from jaxglob.methods.auto.walker import Walker
@@ -46,6 +46,7 @@ class State(NamedTuple):
     """The best end of a local search."""
     known: Archive
     """The ends of local searches, converged or not."""
+    known_count: jax.Array
     minima: Archive
     descents: Descents
     walker: Walker
@@ -75,7 +76,7 @@ class State(NamedTuple):
         """Start a local search at `point` if `wanted`, and otherwise go on to the next part."""
         vacant = self.descents.vacant
         state = self._with_starts(vacant, Point.unknown(point.x))
-        state = state._with_starts(jnp.arange(len(vacant)) == vacant.argmax(), point)
+        state = state._with_starts(jnp.arange(len(vacant), dtype=jnp.int32) == first_row(vacant), point)
         return select(wanted, state._replace(stage=LAUNCH), self.next_part())
 
     def _with_starts(self, chosen: jax.Array, point: Point) -> "State":
