@@ -1,4 +1,4 @@
-"""The gain from two CPU devices against the cost of the objective: `python -m benchmarks.devices [--quick]`."""
+"""The gain from two CPU devices, by the objective's cost: `python -m benchmarks.devices [--quick]`."""
 
 import argparse
 import functools
@@ -23,7 +23,7 @@ CASES = (("Multistart", 1, 40_000), ("Multistart", 30, 8000), ("Multistart", 100
 
 
 def swing(x: jax.Array, steps: int) -> jax.Array:
-    """The last angles of damped pendulums under a torque. Each step needs the one before, so threads gain little."""
+    """The last angles of damped pendulums under a torque. The steps are serial, so threads gain little."""
     stiffness, damping, torque = x
 
     def step(state: Any, _: None) -> tuple[Any, None]:

@@ -1,4 +1,4 @@
-"""The CPU against a GPU, or with --float32 the suites in a GPU's usual precision: `python -m benchmarks.gpu`."""
+"""The CPU against a GPU, or the suites in a GPU's usual precision: `python -m benchmarks.gpu`."""
 
 import argparse
 import collections

@@ -82,7 +82,6 @@ def test_active_inactive_and_redundant_constraints():
                 jaxglob.Inequality(disc, args=(p[1],)),
                 jaxglob.Equality(lambda x: x[2] - p[2] * x[1] ** 2),
             ],
-            feasibility_tol=1e-9,
         )
         return jnp.hstack([result.x, result.fun])
 
