@@ -27,7 +27,7 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "VNSa": {"method": VNS(conservative=True), "jac": "2-point"},
     "VNSb": {"method": VNS(beta=0), "jac": "2-point"},
     "unscreened": {"method": VNS(screen=False), "jac": "2-point"},
-    "exact": {"method": VNS(), "jac": "reverse"},
+    "exact": {"method": VNS(), "jac": True},
 }
 
 
@@ -51,13 +51,17 @@ Measured = dict[str, dict[str, Figures]]
 
 
 def measure(quick: bool) -> Measured:
-    problems = _sharing_programs([suites.get(name) for name in (QUICK if quick else PUBLISHED["table1"])])
+    problems = [suites.get(name) for name in (QUICK if quick else PUBLISHED["table1"])]
+    problems.sort(key=lambda problem: problem.dim)
     # The paper runs only its main variant on the large problems.
     pairs = [(p, label) for p in problems for label in SOLVERS if p.dim < LARGE or label in ("VNS", "exact")]
     measured: Measured = {label: {} for label in SOLVERS}
     for problem, label in tqdm(pairs, desc="problems and variants"):
         runs = 10 if quick else 100 if problem.dim < LARGE else 20
-        measured[label][problem.name] = _figures(problem, label, runs)
+        group = tuple(other for other in problems if other.dim == problem.dim)
+        fun = _switched(group, with_gradient=label == "exact")
+        shared = dataclasses.replace(problem, fun=fun, args=(np.array(group.index(problem)),))
+        measured[label][problem.name] = _figures(shared, label, runs)
     return measured
 
 
@@ -80,16 +84,12 @@ def _figures(problem: Problem, label: str, count: int) -> Figures:
     )
 
 
-def _sharing_programs(problems: list[Problem]) -> list[Problem]:
-    """The same problems, as one function a dimension that an argument switches, so that they compile once."""
+@functools.cache
+def _switched(group: tuple[Problem, ...], with_gradient: bool) -> Callable[[jax.Array, jax.Array], Any]:
+    """Problems of one dimension as one function of x and an index, so that they compile once.
 
-    def switched(group: list[Problem]) -> Callable[[jax.Array, jax.Array], jax.Array]:
-        branches = [lambda x, problem=problem: problem.fun(x, *problem.args) for problem in group]
-        return lambda x, index: jax.lax.switch(index, branches, x)
-
-    shared = []
-    for dim in sorted({problem.dim for problem in problems}):
-        group = [problem for problem in problems if problem.dim == dim]
-        fun = switched(group)
-        shared += [dataclasses.replace(p, fun=fun, args=(np.array(index),)) for index, p in enumerate(group)]
-    return shared
+    Each is differentiated by itself, because a derivative of the switch would be slower than a user's.
+    """
+    branches = [lambda x, problem=problem: problem.fun(x, *problem.args) for problem in group]
+    chosen = [jax.value_and_grad(branch) if with_gradient else branch for branch in branches]
+    return lambda x, index: jax.lax.switch(index, chosen, x)
