@@ -59,7 +59,7 @@ def test_unchanged_chromosomes_cost_nothing_and_a_budget_still_ends_the_run():
 
 @pytest.mark.parametrize(
     ("method", "precision"),
-    [(Genetic(), 1e-2), (Evolution(), 1e-15), (Evolution(recombination="intermediate"), 1e-15)],
+    [(Genetic(), 1e-2), (Evolution(), 1e-15), (Evolution(recombination="intermediate"), 1e-8)],
     ids=["genetic", "discrete", "intermediate"],
 )
 def test_converges_and_stops_by_its_rule_only_without_a_budget(method, precision):

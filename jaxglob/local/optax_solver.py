@@ -18,7 +18,8 @@ class Memory(NamedTuple):
     damping: jax.Array
     """The factor on every update."""
     waited: jax.Array
-    """Steps since the lowest point."""
+    strayed: jax.Array
+    """The steps since the lowest point, and their largest scaled distance from it."""
 
 
 class Optax(LocalSolver):
@@ -56,7 +57,8 @@ class Optax(LocalSolver):
             )
 
     def start(self, task: Task, x: jax.Array) -> Lane:
-        return Lane.at(x, Memory(self.transformation.init(x), jnp.ones((), x.dtype), jnp.int32(0)))
+        zero = jnp.zeros((), x.dtype)
+        return Lane.at(x, Memory(self.transformation.init(x), zero + 1, jnp.int32(0), zero))
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
         space, memory = task.space, lane.memory
@@ -66,16 +68,19 @@ class Optax(LocalSolver):
         lower = reply.sound & (reply.value < lane.value)
         lowest = select(lower, at_reply, lane)
         waited = jnp.where(lower, 0, memory.waited + 1)
+        strayed = jnp.where(
+            lower, 0, jnp.maximum(memory.strayed, (jnp.abs(reply.x - lowest.x) / space.scale).max())
+        )
         retreats = ~reply.sound | (waited >= self.patience)
         restarted = self.start(task, lowest.x).memory._replace(damping=SHRINK * memory.damping)
-        memory = select(retreats, restarted, memory._replace(waited=waited))
+        memory = select(retreats, restarted, memory._replace(waited=waited, strayed=strayed))
 
         here = select(retreats, lowest, at_reply)
         update, optimiser = self._update(task, here, memory.optimiser)
         moved = here.x + memory.damping * update
         trial = space.project(jnp.where(space.continuous & jnp.isfinite(moved), moved, here.x))
 
-        settled = retreats & ((jnp.abs(reply.x - lowest.x) / space.scale).max() <= space.eps**0.6)
+        settled = retreats & (strayed <= space.eps**0.6)
         stationary = ~(free_variables(space, lowest.x, lowest.gradient) & (lowest.gradient != 0)).any()
         failed = (lowest.value == jnp.inf) | (memory.damping < space.eps**2) | ~jnp.isfinite(update).all()
         status = jnp.where(failed, ABANDONED, jnp.where(settled | stationary, CONVERGED, SEARCHING))
