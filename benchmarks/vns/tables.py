@@ -33,7 +33,7 @@ def success(measured: Measured) -> str:
             "n": ours.dim,
             "VNS": _whole(ours.success),
             "paper": PUBLISHED["table1"][name]["VNS"],
-            "median miss": _rounded(ours.miss, 3),
+            "median miss": float(f"{ours.miss:.3g}"),
             **{label: _of(measured, label, name, "success") for label in ("VNSa", "VNSb", "exact")},
             **{rival: PUBLISHED["table1"][name].get(rival) for rival in (*RIVALS, "GVNS")},
         }
