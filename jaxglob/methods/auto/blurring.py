@@ -14,8 +14,8 @@ from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto.state import LARGE, ROWS, State
 
 # Empirical. The blur is a share of the start region, and the step a share of the blur.
-FIRST_BLUR, LAST_BLUR, STEP = 0.1, 0.002, 0.1
-FIRST_CYCLE, CYCLE_GROWTH = 1000, 3
+FIRST_BLUR, LAST_BLUR, STEP = 0.05, 0.003, 0.07
+FIRST_CYCLE, CYCLE_GROWTH = 2000, 8
 
 
 class Blurring(NamedTuple):

@@ -11,8 +11,8 @@ from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto import blurring, descending, evolving, screening
-from jaxglob.methods.auto.effort import BLUR, FRESH, SHARES, Effort
-from jaxglob.methods.auto.state import DESCEND, SCREEN, State
+from jaxglob.methods.auto.effort import BLUR, EVOLVE, FRESH, PEAK_SHARE, SHARES, Effort
+from jaxglob.methods.auto.state import DESCEND, LARGE, SCREEN, State
 from jaxglob.methods.auto.walker import Walker
 
 FEWEST_SEARCHES = 12
@@ -46,12 +46,11 @@ class Auto(Method):
         if space.x0 is not None:
             x = jnp.where(numbers[:, None] == 0, space.x0[None], x)
         used = zero if screened else numbers[-1] + 1
-        shares = self.shares(task)
         return State(
             stage=SCREEN if screened else DESCEND,
             part=FRESH,
             key=key,
-            effort=Effort.start(task, shares if blurring.applies(task) else shares.at[BLUR].set(0)),
+            effort=Effort.start(task, self.shares(task)),
             best=Point.unknown(x[0]),
             known=Archive.empty(space),
             known_count=zero,
@@ -79,7 +78,12 @@ class Auto(Method):
 
     def shares(self, task: Task) -> jax.Array:
         """Of the effort, one entry a part. The ablation benchmark overrides this to leave parts out."""
-        return jnp.asarray(SHARES, task.space.dtype)
+        shares = SHARES.copy()
+        if task.space.size >= LARGE:
+            # A diagonal CMA-ES does less, and the more variables there are, the less anything but a gradient does.
+            shares[EVOLVE] /= 3
+            shares[BLUR] = min(task.space.size / 100, PEAK_SHARE) if blurring.applies(task) else 0
+        return jnp.asarray(shares, task.space.dtype)
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
         n = task.space.size

@@ -12,7 +12,7 @@ from jaxglob.problem.space import Space
 
 # Empirical. These factors settle where about three hops in ten fall back to where they began.
 FIRST_RADIUS, WIDEN, NARROW = 0.1, 1.3, 0.9
-TEMPERATURE = 0.1
+TEMPERATURE, OVERSHOOT = 0.1, 0.05
 
 
 class Walker(NamedTuple):
@@ -36,7 +36,10 @@ class Walker(NamedTuple):
         step = length * space.scale[None] * random.normal(step_key, lottery.shape, space.dtype)
         if space.integer is not None:
             step = jnp.where(space.integer[None], jnp.sign(step) * jnp.maximum(jnp.abs(step), 1), step)
-        return self.point.x[None] + jnp.where(moves, step, 0)
+        # Without bounds, the longest steps would mostly land where the function has died away.
+        low = jnp.minimum(self.point.x, space.start_lower) - OVERSHOOT * space.scale
+        high = jnp.maximum(self.point.x, space.start_upper) + OVERSHOOT * space.scale
+        return jnp.clip(self.point.x[None] + jnp.where(moves, step, 0), low[None], high[None])
 
     def arrive(self, key: jax.Array, found: Point, fell_back: jax.Array) -> "Walker":
         """Move to where a hop ended if Metropolis's test allows."""
