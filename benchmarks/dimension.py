@@ -65,9 +65,9 @@ def bare_seconds(size: int) -> tuple[float, float]:
 def measure_cost(method: str, size: int, bare: tuple[float, float]) -> Row:
     problem = suites.get("ackley", size).shifted(0)
     solve = jax.jit(lambda budget, args: problem.minimize(method=method, max_evals=budget, args=args))
-    inputs = jax.device_put((np.clip(2 * 10**7 // size, 400, 100_000), problem.args))
+    inputs = jax.device_put((np.clip(10**7 // size, 300, 100_000), problem.args))
     program, compile_seconds = timed(lambda: solve.lower(*inputs).compile())
-    result, seconds = timed(program, *inputs, repeats=2 if size <= 1000 else 1)
+    result, seconds = timed(program, *inputs, repeats=2 if size <= 100 else 1)
     nfev, njev, memory = int(result.nfev), int(result.njev), program.memory_analysis()
     return {
         "method": method,
