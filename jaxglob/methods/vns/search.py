@@ -204,7 +204,7 @@ class VNS(Method):
         """A stage of its own, because `eigh` keeps the code around it from compiling into one kernel."""
         key, draw = random.split(state.key)
         # The factor is always 1. Without it XLA hoists `eigh` out of this stage, to run between all others.
-        hessian = state.best.hessian.scaled((state.stage == ANALYSE).astype(task.space.dtype))
+        hessian = state.best.hessian.scaled(jnp.asarray(state.stage == ANALYSE, task.space.dtype))
         return state._replace(stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, hessian))
 
     def launch(self, task: Task, state: State) -> State:
@@ -270,7 +270,7 @@ class VNS(Method):
         # Under constraints the objective's slope and decrease say nothing of a search's progress.
         return (state.role == NEIGHBOURS) & (value >= state.best.value + self.gap) & (not task.constrained)
 
-    def _size(self, task: Task, level: jax.Array) -> jax.Array:
+    def _size(self, task: Task, level: jax.Array | int) -> jax.Array:
         size = self.first_size * self.growth ** jnp.maximum(level, 0).astype(task.space.dtype)
         return jnp.minimum(size, jnp.finfo(task.space.dtype).max ** 0.5)
 
