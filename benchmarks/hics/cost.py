@@ -4,7 +4,7 @@ import functools
 import multiprocessing
 import resource
 import sys
-import timeit
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -21,6 +21,7 @@ from benchmarks.hics.problems import ackley
 from jaxglob import analysis, suites
 
 SIMPLICES, REPEATS = 25, 3
+CLOCKS = {"wall": time.perf_counter, "CPU": time.process_time}
 
 
 def memory(quick: bool) -> str:
@@ -48,11 +49,13 @@ def timing(quick: bool) -> str:
         (f"ackley-{dim}", numpy_hics.ackley, np.random.default_rng(0).uniform(-10, 10, dim), 3.5),
         (f"arwhead-{dim}", numpy_hics.arwhead, np.ones(dim), 3.0),
     ]
-    rows = [_time(*case) for case in tqdm(cases, "timing")]
+    rows = [row for case in tqdm(cases, "timing") for row in _time(*case)]
     return f"Seconds for {SIMPLICES * (dim + 1):,} evaluations, best of {REPEATS}.\n\n{analysis.table(rows)}"
 
 
-def _time(name: str, numpy_fun: Callable[..., np.ndarray], x0: np.ndarray, radius: float) -> dict[str, Any]:
+def _time(
+    name: str, numpy_fun: Callable[..., np.ndarray], x0: np.ndarray, radius: float
+) -> list[dict[str, Any]]:
     fun, budget = suites.get(name).fun, SIMPLICES * (len(x0) + 1)
 
     def solve(objective: Callable[..., jax.Array] = fun, max_evals: int = budget) -> None:
@@ -60,20 +63,17 @@ def _time(name: str, numpy_fun: Callable[..., np.ndarray], x0: np.ndarray, radiu
         if result.nfev != max_evals:
             raise RuntimeError(f"The solve of {name} ended early, so its time cannot be compared.")
 
-    compile_time = timeit.timeit(functools.partial(solve, max_evals=1), number=1)
+    compiling = _once(functools.partial(solve, max_evals=1))
     ours = _seconds(solve)
     bare = budget * _seconds_a_point(fun, _sample_of_points(fun, solve))
     simplex = numpy_hics.regular_simplex(len(x0))
     theirs = _seconds(lambda: numpy_hics.minimize(numpy_fun, x0, simplex, radius, SIMPLICES))
-    return {
-        "problem": name,
-        "compile": round(compile_time, 1),
-        "solve": round(ours, 3),
-        "bare": round(bare, 3),
-        "NumPy HiCS": round(theirs, 3),
-        "solve / bare": round(ours / bare, 2),
-        "solve / NumPy": round(ours / theirs, 2),
-    }
+    columns = {"compile": compiling, "solve": ours, "bare": bare, "NumPy HiCS": theirs}
+    columns |= {"solve / bare": ours / bare, "solve / NumPy": ours / theirs}
+    return [
+        {"problem": name, "clock": clock} | {key: round(pair[i], 2) for key, pair in columns.items()}
+        for i, clock in enumerate(CLOCKS)
+    ]
 
 
 def _sample_of_points(fun: Callable[..., jax.Array], solve: Callable[..., None]) -> np.ndarray:
@@ -93,20 +93,28 @@ def _sample_of_points(fun: Callable[..., jax.Array], solve: Callable[..., None])
     return np.random.default_rng(0).permutation(np.concatenate(seen))
 
 
-def _seconds_a_point(fun: Callable[..., jax.Array], points: np.ndarray) -> float:
+def _seconds_a_point(fun: Callable[..., jax.Array], points: np.ndarray) -> np.ndarray:
     """In a bare `jit(vmap(fun))`, at the batch size that suits it best."""
     bare = jax.jit(jax.vmap(fun))
 
-    def in_batches(count: int) -> float:
+    def in_batches(count: int) -> np.ndarray:
         size = len(points) // count
-        batches = [jnp.asarray(batch) for batch in np.split(points[: count * size], count)] * 5
+        batches = [jnp.asarray(batch) for batch in np.split(points[: count * size], count)] * 3
         return _seconds(lambda: jax.block_until_ready([bare(batch) for batch in batches])) / (
             size * len(batches)
         )
 
-    return min(in_batches(count) for count in (1, 4, 16))
+    return np.min([in_batches(count) for count in (1, 4, 16)], axis=0)
 
 
-def _seconds(call: Callable[[], Any]) -> float:
+def _seconds(call: Callable[[], Any]) -> np.ndarray:
     """Warm, and the best of several."""
-    return min(timeit.repeat(call, number=1, repeat=1 + REPEATS)[1:])
+    call()
+    return np.min([_once(call) for _ in range(REPEATS)], axis=0)
+
+
+def _once(call: Callable[[], Any]) -> np.ndarray:
+    """The seconds on each clock."""
+    before = [clock() for clock in CLOCKS.values()]
+    call()
+    return np.subtract([clock() for clock in CLOCKS.values()], before)

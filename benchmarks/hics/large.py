@@ -13,6 +13,7 @@ from benchmarks.hics.problems import ackley, log_gaussian
 from jaxglob import HiCS, analysis, suites
 
 DEFAULT_RUNS = 3
+FIGURE = "hics-large.png"
 
 
 class Case(NamedTuple):
@@ -29,14 +30,16 @@ def large_problems(quick: bool) -> str:
     small, big = 1000 // scale, 2500 // scale
     from_ones = {"x0": np.ones(small), "start_region": None}
     cases = [
-        Case(f"Gaussian-{small}", log_gaussian(small), 2.0, 1_000_000 // scale, {}),
-        Case(f"Arwhead-{small}", suites.get(f"arwhead-{small}"), 3.0, 1_000_000 // scale, from_ones),
-        Case(f"Ackley-{big}, shifted", ackley(big).shifted(0), 3.5, 400_000 // scale, {}),
+        Case(f"Gaussian-{small}", log_gaussian(small), 2.0, 200_000 // scale, {}),
+        Case(f"Arwhead-{small}", suites.get(f"arwhead-{small}"), 3.0, 300_000 // scale, from_ones),
+        Case(f"Ackley-{big}, shifted", ackley(big).shifted(0), 3.5, 200_000 // scale, {}),
     ]
     compared = [_compare(case) for case in tqdm(cases[1:2] if quick else cases, "large")]
-    if not quick:
-        _draw(compared)
-    return analysis.table([_row(runs) for group in compared for runs in group])
+    table = analysis.table([_row(runs) for group in compared for runs in group])
+    if quick:
+        return table
+    _draw(compared)
+    return f"{table}\n![The best value against evaluations](../figures/{FIGURE})\n"
 
 
 def _compare(case: Case) -> list[analysis.Runs]:
@@ -76,4 +79,4 @@ def _draw(compared: list[list[analysis.Runs]]) -> None:
         ax.set_xlim(left=group[0].problem.dim / 2)
         if index:
             ax.get_legend().remove()
-    figure.savefig(FIGURES / "hics-large.png", dpi=80)
+    figure.savefig(FIGURES / FIGURE, dpi=80)

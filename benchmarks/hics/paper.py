@@ -59,7 +59,7 @@ def acceleration(quick: bool) -> str:
     rows = []
     for name, problem in tqdm(problems.items(), "acceleration"):
         for radius in (2.0, 20.0):
-            plain_runs = 1 if quick else 10 if (name, radius) == ("centred", 2.0) else 3
+            plain_runs = 1 if quick else 10 if (name, radius) == ("centred", 2.0) else 2
             plain = _to_target(problem, plain_runs, radius, accelerate=False)
             accelerated = _to_target(problem, 10, radius, accelerate=True)
             rows.append(
