@@ -71,7 +71,13 @@ class Driver:
         return Run(state, Ledger.open(self.task, aux_shapes))
 
     def decide(self, stage: Decide, run: Run) -> Run:
-        return run._replace(state=_cast_like(stage.update(self.task, run.state), run.state))
+        # Without the barrier XLA would move work on the fields that this stage leaves alone out of its loop,
+        # and so do it on every round of the stages.
+        held = jax.lax.optimization_barrier(run.state)
+        state = _cast_like(stage.update(self.task, held), held)
+        return run._replace(
+            state=jax.tree.map(lambda new, same, old: old if new is same else new, state, held, run.state)
+        )
 
     def ask(self, stage: Evaluate, run: Run) -> tuple[Run, Rows]:
         space = self.task.space

@@ -26,47 +26,50 @@ _KNOWN = frozenset(
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh cumlogsumexp cummax cummin cumprod cumsum
     custom_jvp_call custom_vjp_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
-    expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
-    nextafter not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    empty2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
+    nextafter not optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
 
-def is_available() -> bool:
-    # With several devices, sharded arguments could put collectives inside the kernel.
-    return (
-        jax.__version__ == "0.10.2"
-        and jax.default_backend() == "cpu"
-        and jax.device_count() == 1
-        and os.environ.get("JAXGLOB_FUSE") != "0"
-    )
-
-
 def can_fuse(function: Callable[..., Any], *operands: Any) -> bool:
-    return is_available() and _is_known(jax.make_jaxpr(function)(*operands).jaxpr)
+    return _can_mark() and _is_known(jax.make_jaxpr(function)(*operands).jaxpr)
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as one kernel if possible, or else with as many of its loops as possible as one kernel each."""
+    """On a CPU, `function` as one kernel if possible, or else with each of its loops as one where possible.
+
+    Under `vmap` it then runs member by member. In lockstep every member would wait for the slowest in each
+    stage, which a CPU has no width to make up for.
+    """
 
     @functools.wraps(function)
     def fused_function(*operands: Any) -> Any:
-        if not is_available():
+        if not _on_one_cpu():
             return function(*operands)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
-        whole = _is_known(closed.jaxpr)
-        jaxpr = closed.jaxpr if whole else _mark_loops(closed.jaxpr)
+        whole = _can_mark() and _is_known(closed.jaxpr)
+        jaxpr = _mark_loops(closed.jaxpr) if _can_mark() and not whole else closed.jaxpr
 
-        # What the function closed over is passed in, because custom_vmap cannot batch a closure.
+        # What the function closed over is passed in, because a batching rule cannot see a closure.
         def call(constants: list[Any], leaves: list[Any]) -> list[Any]:
-            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*leaves)
+            return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
-        outputs = (_marked(call) if whole else call)(list(closed.consts), jax.tree.leaves(operands))
-        return jax.tree.structure(shapes).unflatten(outputs)
+        in_turn = jax.custom_batching.sequential_vmap(_marked(call) if whole else call)
+        return jax.tree.structure(shapes).unflatten(in_turn(list(closed.consts), jax.tree.leaves(operands)))
 
     return fused_function
+
+
+def _on_one_cpu() -> bool:
+    # With several devices, sharded arguments could put collectives inside the kernel.
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _can_mark() -> bool:
+    return jax.__version__ == "0.10.2" and _on_one_cpu() and os.environ.get("JAXGLOB_FUSE") != "0"
 
 
 def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -77,7 +80,7 @@ def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
             body = equation.params["body_jaxpr"]
             return equation.replace(params=equation.params | {"body_jaxpr": body.map_jaxpr(_mark_loops)})
         loop = _marked(functools.partial(equation.primitive.bind, **equation.params))
-        (call,) = jax.make_jaxpr(loop)(*(variable.aval for variable in equation.invars)).eqns
+        (call,) = jax.make_jaxpr(jax.jit(loop))(*(variable.aval for variable in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
     return jaxpr.replace(eqns=[mark(equation) for equation in jaxpr.eqns])
@@ -86,20 +89,12 @@ def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
 def _marked(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    @jax.custom_batching.custom_vmap
     def kernel(*operands: Any) -> list[Any]:
         # The emitter aborts on a parameter that nothing reads, so all of them are returned too.
         call = xla_metadata_call(
             lambda *inputs: (function(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
         )
         return jax.lax.optimization_barrier(call(*operands))[0]
-
-    @kernel.def_vmap
-    def unmarked(size: int, batched: list[Any], *operands: Any) -> tuple[list[Any], list[bool]]:
-        # A batch makes the arrays larger than those that were checked.
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        outputs = jax.vmap(function, axes, axis_size=size)(*operands)
-        return outputs, [True] * len(outputs)
 
     return kernel
 

@@ -34,9 +34,18 @@ class Lanes(NamedTuple):
         return select(chosen, self.start(x), lanes)
 
     def advance(self, lanes: Lane, reply: Reply) -> Lane:
-        stepped = jax.vmap(functools.partial(self.solver.step, self.task))(lanes, reply)
+        """A batch of one lane must be searching."""
+        step = functools.partial(self.solver.step, self.task)
+        is_alone = len(lanes.x) == 1
+        if is_alone:
+            # vmap would turn slices into gathers, and the choice below would copy a large memory.
+            stepped = jax.tree.map(
+                lambda leaf: leaf[None], step(*jax.tree.map(lambda leaf: leaf[0], (lanes, reply)))
+            )
+        else:
+            stepped = jax.vmap(step)(lanes, reply)
         stepped = stepped._replace(steps=lanes.steps + 1, status=stepped.status.astype(jnp.int32))
-        return select(reply.live, stepped, lanes)
+        return stepped if is_alone else select(reply.live, stepped, lanes)
 
 
 def trials(lanes: Lane) -> Query:

@@ -203,9 +203,7 @@ class VNS(Method):
     def analyse(self, task: Task, state: State) -> State:
         """A stage of its own, because `eigh` keeps the code around it from compiling into one kernel."""
         key, draw = random.split(state.key)
-        # The factor is always 1. Without it XLA hoists `eigh` out of this stage, to run between all others.
-        hessian = state.best.hessian.scaled(jnp.asarray(state.stage == ANALYSE, task.space.dtype))
-        return state._replace(stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, hessian))
+        return state._replace(stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, state.best.hessian))
 
     def launch(self, task: Task, state: State) -> State:
         key, draw = random.split(state.key)
