@@ -18,7 +18,7 @@ from jaxglob.problem.space import Space
 
 
 def solve_differentiably(program: Program, settings: Settings, numbers: list[Any]) -> Result:
-    if program.mesh is not None or jax.config.jax_transfer_guard_host_to_device:
+    if program.mesh is not None or jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
         settings, numbers = upload(program, settings, numbers)
     return solver(program)(settings, numbers)
 
@@ -62,7 +62,7 @@ def _hoist(function: Callable[..., Any], *operands: Any) -> tuple[Callable[..., 
         given = iter(traced)
         constants = [next(given) if value is None else value for value in concrete]
         outputs = jax.core.eval_jaxpr(jaxpr, constants, *operands)
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return hoisted, [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
 

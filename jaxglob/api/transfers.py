@@ -16,7 +16,7 @@ def upload(program: Program, settings: Settings, numbers: list[Any]) -> tuple[Se
     NumPy arrays in the objective's `args` are left alone: they are what a guard is there to catch.
     """
     everywhere = None if program.mesh is None else replicated(program.mesh)
-    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
+    guarded = jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore[attr-defined]
 
     def move(leaf: Any) -> Any:
         if everywhere is None or not isinstance(leaf, jax.Array):
