@@ -187,7 +187,7 @@ class HiCS(Method):
         needs_mirror = ~leapt & ~state.survey.mirrored & ~at_start
         return state._replace(
             stage=jnp.where(needs_mirror, SAMPLE, MOVE),
-            centre=select(at_start, found, centre),
+            centre=select(jnp.asarray(at_start), found, centre),
             best=state.best.or_better(found),
             escaped=state.escaped | escaped,
             sampled=0,
