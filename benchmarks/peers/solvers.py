@@ -40,15 +40,13 @@ SOLVERS = ("jaxglob", *PEERS)
 # Runs a problem, as a pattern that repeats over a group's problems. A peer's failed run takes seconds in
 # 20-D and a minute on a cluster, so only the closest rivals get more than one, and the rest may get fewer.
 _ONE_EACH = dict.fromkeys(SOLVERS, (1,))
-_EVERY_THIRD = dict.fromkeys(
-    ("basinhopping", "differential_evolution", "direct", "shgo", "evosax_de"), (1, 0, 0)
-)
+_EVERY_THIRD = dict.fromkeys(("differential_evolution", "direct", "shgo", "evosax_de"), (1, 0, 0))
 RUNS: dict[str, dict[str, tuple[int, ...]]] = {
-    "catalogue": _ONE_EACH | {"jaxglob": (5,), "mlsl": (2,)},
-    "bbob5": _ONE_EACH | {"jaxglob": (5,), "evosax_cmaes": (5,)},
-    "bbob20": _ONE_EACH | _EVERY_THIRD | {"jaxglob": (3,), "evosax_cmaes": (3,)},
+    "catalogue": _ONE_EACH | {"jaxglob": (10,), "mlsl": (2,)},
+    "bbob5": _ONE_EACH | {"jaxglob": (10,), "evosax_cmaes": (5,)},
+    "bbob20": _ONE_EACH | _EVERY_THIRD | {"jaxglob": (5,), "evosax_cmaes": (3,)},
     "clusters": {
-        "jaxglob": (5, 5, 5, 3),
+        "jaxglob": (10, 10, 10, 5),
         "basinhopping": (3, 3, 2, 0),
         "mlsl": (1, 1, 1, 0),
         "dual_annealing": (1, 1, 0, 0),

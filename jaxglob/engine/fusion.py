@@ -90,11 +90,12 @@ def _marked(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     def kernel(*operands: Any) -> list[Any]:
-        # The emitter aborts on a parameter that nothing reads, so all of them are returned too.
+        # The emitter aborts on a parameter that nothing reads. So all are returned too, and barriers keep XLA from
+        # dropping those outputs and from copying constant operands into the body.
         call = xla_metadata_call(
             lambda *inputs: (function(*inputs), inputs), xla_cpu_small_call="true", inlineable="false"
         )
-        return jax.lax.optimization_barrier(call(*operands))[0]
+        return jax.lax.optimization_barrier(call(*jax.lax.optimization_barrier(operands)))[0]
 
     return kernel
 

@@ -94,7 +94,9 @@ def _round_inward(exact: Any, dtype: np.dtype) -> Any:
         nearest = exact.astype(dtype)
     inward = np.array([[1], [1], [-1], [-1]], dtype)
     widened = xp.where(inward > 0, nearest.astype(exact.dtype) < exact, nearest.astype(exact.dtype) > exact)
-    box = xp.where(widened, xp.nextafter(nearest, inward * dtype.type(np.inf)), nearest)
+    held = nearest if xp is np else jax.lax.stop_gradient(nearest)  # nextafter has no derivative
+    moved = xp.nextafter(held, inward * dtype.type(np.inf))
+    box = xp.where(widened, moved if xp is np else moved + xp.nan_to_num(nearest - held), nearest)
     # Equal bounds that the dtype cannot hold have no inside: take the nearest number.
     crossed = box[:2] > box[2:]
     return xp.where(xp.concatenate([crossed, crossed]), nearest, box)

@@ -88,6 +88,6 @@ def difference(key: jax.Array, rows: int, state: State) -> jax.Array:
 
 
 def _widening(state: State) -> jax.Array:
-    """Every third draw looks beyond the start region, by up to 1024 times as the search goes on."""
+    """Every third draw looks beyond the start region, by 2 to 1024 times."""
     draws = state.screening.fresh // (2 * ROWS * len(state.descents.vacant))
-    return jnp.where(draws % 3 == 2, 2 ** (draws // 3 % 10 + 1), 1)
+    return jnp.where(draws % 3 == 2, 2 ** (draws % 10 + 1), 1)

@@ -203,7 +203,9 @@ class VNS(Method):
     def analyse(self, task: Task, state: State) -> State:
         """A stage of its own, because `eigh` keeps the code around it from compiling into one kernel."""
         key, draw = random.split(state.key)
-        return state._replace(stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, state.best.hessian))
+        return state._replace(
+            stage=LAUNCH, key=key, axes=principal_axes(task.space, draw, state.best.hessian)
+        )
 
     def launch(self, task: Task, state: State) -> State:
         key, draw = random.split(state.key)
