@@ -97,6 +97,8 @@ def settle(task: Task, state: State) -> State:
 
     is_record = found.beats(state.best)
     improved = is_record & ~is_same_minimum(state.best)
+    # At a kink, searches stall short of the minimum and later ones move it. That is reason to go on.
+    refined = is_record & (distance(task, found.x, state.best.x) > 100 * space.eps**0.5)
     key, draw = random.split(state.key)
     walker = select(
         part == HOP, state.walker.arrive(draw, found, is_same_minimum(state.walker.point)), state.walker
@@ -115,7 +117,7 @@ def settle(task: Task, state: State) -> State:
         minima=state.minima.add_all(space, lanes.x, jnp.where(ended, minimum_values(lanes), jnp.inf)),
         descents=descents._replace(vacant=descents.vacant | ended),
         walker=walker._replace(point=select(is_record, found, walker.point)),
-        improved_at=jnp.where(improved, state.spent, state.improved_at),
+        improved_at=jnp.where(improved | refined, state.spent, state.improved_at),
     ).next_part()
 
 

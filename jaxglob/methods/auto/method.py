@@ -57,7 +57,7 @@ class Auto(Method):
             minima=Archive.empty(space),
             descents=descending.begin(task, x, vacant=screened),
             walker=Walker.at(Point.unknown(x[0])),
-            screening=screening.Screening(sequence_key, used, zero, zero),
+            screening=screening.Screening(sequence_key, used, zero, zero, zero),
             evolving=evolving.begin(task, run_key, x[0], zero),
             blurring=blurring.begin(x[0], 1) if blurring.applies(task) else None,
             launched=used,

@@ -21,6 +21,7 @@ class Screening(NamedTuple):
     scanned: jax.Array
     """How much of each sequence is used."""
     rounds: jax.Array
+    fresh_turns: jax.Array
 
 
 def ask(task: Task, state: State) -> tuple[State, Query]:
@@ -60,7 +61,10 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     return state.charge(state.part, reply.live)._replace(
         stage=jnp.where(done, LAUNCH, SCREEN),
         descents=state.descents._replace(starts=starts),
-        screening=state.screening._replace(rounds=jnp.where(done, 0, state.screening.rounds)),
+        screening=state.screening._replace(
+            rounds=jnp.where(done, 0, state.screening.rounds),
+            fresh_turns=state.screening.fresh_turns + (done & (state.part == FRESH)).astype(jnp.int32),
+        ),
     )
 
 
@@ -88,6 +92,6 @@ def difference(key: jax.Array, rows: int, state: State) -> jax.Array:
 
 
 def _widening(state: State) -> jax.Array:
-    """Every third draw looks beyond the start region, by 2 to 1024 times."""
-    draws = state.screening.fresh // (2 * ROWS * len(state.descents.vacant))
-    return jnp.where(draws % 3 == 2, 2 ** (draws % 10 + 1), 1)
+    """Every third turn looks beyond the start region, by 2 to 1024 times."""
+    turns = state.screening.fresh_turns
+    return jnp.where(turns % 3 == 2, 2 ** (turns % 10 + 1), 1)
