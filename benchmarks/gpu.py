@@ -12,6 +12,7 @@ from tqdm import tqdm
 from benchmarks.common import machine
 from benchmarks.fresh import in_fresh_process, timed
 from benchmarks.publish import publish
+from benchmarks.sharing import sharing_programs
 from jaxglob import suites
 from jaxglob.analysis import table
 
@@ -27,6 +28,7 @@ CASES = (
 )
 SUITE_BUDGET = 50_000
 SUITE_KEYS = range(3)
+LARGEST_SUITE_PROBLEM = 100
 
 Row = dict[str, Any]
 
@@ -83,9 +85,9 @@ def exact_value(problem: suites.Problem) -> Callable[[np.ndarray], np.ndarray]:
     return in_float64
 
 
-def judge_float32(problem: suites.Problem) -> list[str]:
+def judge_float32(problem: suites.Problem, shared: suites.Problem) -> list[str]:
     """The verdict on each run, from the float64 value at the point that it returned."""
-    results = jax.device_get([problem.minimize(key=key, max_evals=SUITE_BUDGET) for key in SUITE_KEYS])
+    results = jax.device_get([shared.minimize(key=key, max_evals=SUITE_BUDGET) for key in SUITE_KEYS])
     values = exact_value(problem)(np.array([result.x for result in results]))
     verdicts = []
     for key, result, value in zip(SUITE_KEYS, results, values, strict=True):
@@ -95,7 +97,7 @@ def judge_float32(problem: suites.Problem) -> list[str]:
             verdicts.append("missed by the rounding of fun")
         else:
             with jax.enable_x64(True):
-                wider = jax.device_get(problem.minimize(key=key, max_evals=SUITE_BUDGET))
+                wider = jax.device_get(shared.minimize(key=key, max_evals=SUITE_BUDGET))
             solved = wider.success and wider.fun <= problem.target
             verdicts.append("missed in float32 only" if solved else "missed in float64 too")
     return verdicts
@@ -104,14 +106,19 @@ def judge_float32(problem: suites.Problem) -> list[str]:
 def solve_suites(quick: bool) -> str:
     kinds = ("solved", "missed by the rounding of fun", "missed in float32 only", "missed in float64 too")
     rows, missed = [], collections.defaultdict(list)
+    moved = {
+        problem.name: problem if problem.x_star is None else problem.shifted(0)
+        for problem in map(suites.get, suites.names())
+        if problem.target is not None and problem.dim <= (2 if quick else LARGEST_SUITE_PROBLEM)
+    }
+    shared = dict(zip(moved, sharing_programs(list(moved.values())), strict=True))
     for suite in suites.SUITES[:1] if quick else suites.SUITES:
-        problems = [problem for problem in suites.load(suite) if problem.target is not None]
         counts: collections.Counter[str] = collections.Counter()
-        for problem in tqdm(problems[:3] if quick else problems, desc=suite):
-            verdicts = judge_float32(problem if problem.x_star is None else problem.shifted(0))
+        for name in tqdm([name for name in suites.names(suite) if name in moved], desc=suite):
+            verdicts = judge_float32(moved[name], shared[name])
             counts.update(verdicts)
             for kind in set(verdicts) - {"solved"}:
-                missed[kind].append(f"`{problem.name}`")
+                missed[kind].append(f"`{name}`")
         rows.append({"suite": suite, "runs": counts.total()} | {kind: counts[kind] for kind in kinds})
     notes = "".join(f"- {kind.capitalize()}: {', '.join(missed[kind])}.\n" for kind in kinds if missed[kind])
     return f"{table(rows)}\n{notes}\nMeasured on {machine()}."

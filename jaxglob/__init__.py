@@ -1,5 +1,8 @@
 """Global optimisation for JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxglob.api.minimize import minimize
 from jaxglob.api.scipy_adapter import scipy_method
 from jaxglob.api.search import Search
@@ -34,3 +37,10 @@ __all__ = [
     "minimize",
     "scipy_method",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`jaxglob.suites` and `jaxglob.analysis` load on first use."""
+    if name in ("suites", "analysis"):
+        return importlib.import_module(f"jaxglob.{name}")
+    raise AttributeError(f"module 'jaxglob' has no attribute {name!r}")

@@ -124,11 +124,12 @@ def test_new_numbers_compile_nothing(method, compilations):
 
 
 def test_one_key_gives_one_result(method):
-    first, again, other = (solve(method, key=key, max_evals=400) for key in (3, jax.random.key(3), 4))
-    jax.tree.map(np.testing.assert_array_equal, first, again)
-    assert not np.array_equal(first.history.fun, other.history.fun) or not np.array_equal(
-        first.minima.x, other.minima.x
+    # From a bad start, so that no method can find the minimum before its first draw.
+    first, again, other = (
+        solve(method, edge=-1.0, key=key, max_evals=400) for key in (3, jax.random.key(3), 4)
     )
+    jax.tree.map(np.testing.assert_array_equal, first, again)
+    assert not np.array_equal(first.history.fun, other.history.fun)
 
 
 def test_vmap_inside_jit_isolates_bad_problems(method):

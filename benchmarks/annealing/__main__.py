@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from benchmarks.annealing.sharing import sharing_programs
+from benchmarks.sharing import sharing_programs
 from benchmarks.common import geometric_mean, machine, use_float64
 from benchmarks.publish import publish
 from jaxglob import Annealing, Evolution, Genetic, Multistart, suites

@@ -8,7 +8,7 @@ import re
 
 from tqdm import tqdm
 
-from benchmarks.annealing.sharing import sharing_programs
+from benchmarks.sharing import sharing_programs
 from benchmarks.common import geometric_mean, machine, use_float64
 from benchmarks.constrained.peers import PEERS, Functions, run_peer
 from benchmarks.publish import ROOT, publish

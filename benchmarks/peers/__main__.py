@@ -51,7 +51,7 @@ def _options() -> argparse.Namespace:
     add("--quick", action="store_true", help="one run on a few problems, written to build/peers")
     add("--keep-failures", action="store_true", help="do not repeat peers' runs that are saved as failed")
     add("--report", action="store_true", help="run nothing; rebuild the report from the saved records")
-    add("--out", type=Path, help="folder for all output (default: benchmarks/results and docs/figures)")
+    add("--out", type=Path, help="folder for all output (default: benchmarks/results and the manual)")
     options = parser.parse_args()
     if options.quick:
         options.runs, options.out = options.runs or 1, options.out or ROOT / "build" / "peers"
@@ -126,7 +126,7 @@ def main() -> None:
                 file.writelines(json.dumps(json_ready(record)) + "\n" for record in records)
     if not saved.exists():
         raise SystemExit(f"There are no records in {saved}. Run the benchmark first, or pass --out.")
-    print(write_report(saved, (options.out or FIGURES) / "peers.png"))
+    print(write_report(saved, (options.out or FIGURES) / "peers.png", in_manual=options.out is None))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The report, as Markdown and JSON, from saved records."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from benchmarks.peers.plot import plot
 from benchmarks.peers.solvers import PEERS, SOLVERS
 from benchmarks.peers.startup import FIRST_CALLS
 from benchmarks.peers.summary import Records
-from benchmarks.peers.targets import targets
+from benchmarks.peers.targets import BOX_GROUPS, targets
+from benchmarks.publish import publish
 from jaxglob.analysis.tables import json_ready, table
 
 Rows = list[dict[str, Any]]
@@ -32,18 +34,39 @@ Each worker has one core, and
   JAX's asynchronous dispatch is off for all solvers, since it slows the peers' calls."""
 
 
-def write_report(saved: Path, figure: Path) -> Path:
-    """Write peers.md and peers.json beside the records, draw the figure, and return the page's path."""
+def write_report(saved: Path, figure: Path, *, in_manual: bool) -> Path:
+    """Write peers.md and peers.json beside the records, draw the figure, and return the page's path.
+
+    With `in_manual`, the report also goes into the manual, and its headline into the README.
+    """
     records = Records(saved)
     sections = [section for section in _sections(records) if section[2]]
     hardware = machine("scipy", "nlopt", "cma", "evosax", "optax")
-    page = ["# jaxglob against its peers\n", f"`python -m benchmarks.peers` on {hardware}.\n", _METHOD + "\n"]
+    page = [f"`python -m benchmarks.peers` on {hardware}.\n", _METHOD + "\n"]
     for title, note, rows in sections:
         shown = [{column: _rounded(cell) for column, cell in row.items()} for row in rows]
         page += [f"## {title}\n", *([note + "\n"] if note else []), table(shown)]
     plot(records, figure)
+    if in_manual:
+        publish("docs/results/peers.md", "report", "\n".join(page))
+        publish("README.md", "headline", table(_headline(records)))
     data = {"machine": hardware, "tables": {title: rows for title, _, rows in sections}}
     return save_results("peers", "\n".join(page), json_ready(data), saved.parent)
+
+
+def _headline(records: Records) -> Rows:
+    def cell(group: str, solver: str) -> str:
+        if not records.runs(group, solver):
+            return "not run"
+        slower = records.ratios([group], solver).seconds
+        is_partial = len(records.problems(group, solver)) < len(records.problems(group))
+        time = "" if solver == "jaxglob" or math.isnan(slower) else f", {slower:,.{int(slower < 10)}f}x"
+        return f"{records.share(group, solver):.0f}%{time}" + (" (some)" if is_partial else "")
+
+    return [
+        {"solver": solver} | {GROUPS[group]: cell(group, solver) for group in BOX_GROUPS}
+        for solver in SOLVERS
+    ]
 
 
 def _rounded(cell: Any) -> Any:

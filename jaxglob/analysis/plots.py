@@ -120,7 +120,9 @@ def new_axes(window: bool = True) -> "Axes":
     try:
         from matplotlib import figure, pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib, the `plot` extra: pip install 'jaxglob[plot]'.") from error
+        raise ImportError(
+            "Plots need matplotlib, which jaxglob's `plot` extra brings: pip install matplotlib."
+        ) from error
     return (pyplot.figure if window else figure.Figure)(
         figsize=(6.4, 4.4), layout="constrained"
     ).add_subplot()

@@ -8,6 +8,7 @@ from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point, best_row
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
+from jaxglob.local.solver import free_variables
 from jaxglob.methods.auto.effort import FRESH, HOP, SCAN
 from jaxglob.methods.auto.state import DESCEND, SETTLE, Descents, State, distance
 
@@ -16,6 +17,7 @@ HOPELESS = 1e-3  # twice in a row promises less than this share of its gap to th
 CRAWLING = 0.1  # closes less than this share of the gap in a window of 2 (n + 5) steps,
 RETURNING, NEAR = 0.1, 0.02  # or has only this share of its way to that minimum left, and is this near it.
 MOST_WINDOWS = 60
+KINK = 0.01  # A search ends at a kink if its last slope across the region is this share of its whole descent.
 FIRST_STEP_IF_FRESH, FIRST_STEP_IF_NEAR = 0.1, 0.03
 
 
@@ -72,10 +74,14 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     is_endless = lanes.steps >= MOST_WINDOWS * window
     lanes = abandon(lanes, (doubted & descents.doubted) | is_crawling | is_returning | is_endless)
 
+    # The first search from x0 was not screened, so its start has no value yet.
+    starts = select(
+        reply.live & (lanes.steps == 1), Point(reply.x, reply.value, reply.violation), descents.starts
+    )
     checked_value = jnp.where(window_ends, lanes.value, descents.checked_value)
     return state.charge(descents.parts, jnp.where(reply.live, task.gradient_cost, 0))._replace(
         stage=jnp.where((reply.live & ~searching(lanes)).any(), SETTLE, DESCEND),
-        descents=descents._replace(lanes=lanes, doubted=doubted, checked_value=checked_value),
+        descents=descents._replace(lanes=lanes, starts=starts, doubted=doubted, checked_value=checked_value),
     )
 
 
@@ -86,19 +92,21 @@ def settle(task: Task, state: State) -> State:
     ends = Point(lanes.x, lanes.value, lanes.violation)
     ends = select(ended, select(descents.starts.beats(ends), descents.starts, ends), Point.unknown(lanes.x))
     row = best_row(ends.value, ends.violation)
-    found, part, start = jax.tree.map(lambda leaf: leaf[row], (ends, descents.parts, descents.starts.x))
+    found, part, start, gradient = jax.tree.map(
+        lambda leaf: leaf[row], (ends, descents.parts, descents.starts, lanes.gradient)
+    )
 
     def is_same_minimum(point: Point) -> jax.Array:
         is_level = jnp.abs(found.value - jnp.where(point.value < jnp.inf, point.value, 0)) <= (
             100 * space.eps * jnp.abs(point.value)
         )
-        is_close = _has_reached(task, start, found.x, point.x, 2 * RETURNING)
+        is_close = _has_reached(task, start.x, found.x, point.x, 2 * RETURNING)
         return (point.value < jnp.inf) & (is_close | (is_level & (found.violation == point.violation)))
 
     is_record = found.beats(state.best)
     improved = is_record & ~is_same_minimum(state.best)
-    # At a kink, searches stall short of the minimum and later ones move it. That is reason to go on.
-    refined = is_record & (distance(task, found.x, state.best.x) > 100 * space.eps**0.5)
+    slopes = jnp.where(free_variables(space, found.x, gradient), jnp.abs(gradient) * space.scale, 0)
+    is_kinked = slopes.max() > KINK * jnp.where(found.value < jnp.inf, start.value - found.value, 0)
     key, draw = random.split(state.key)
     walker = select(
         part == HOP, state.walker.arrive(draw, found, is_same_minimum(state.walker.point)), state.walker
@@ -117,7 +125,8 @@ def settle(task: Task, state: State) -> State:
         minima=state.minima.add_all(space, lanes.x, jnp.where(ended, minimum_values(lanes), jnp.inf)),
         descents=descents._replace(vacant=descents.vacant | ended),
         walker=walker._replace(point=select(is_record, found, walker.point)),
-        improved_at=jnp.where(improved | refined, state.spent, state.improved_at),
+        improved_at=jnp.where(improved, state.spent, state.improved_at),
+        is_kinked=jnp.where(improved, is_kinked, state.is_kinked),
     ).next_part()
 
 

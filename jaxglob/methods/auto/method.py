@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine import random
-from jaxglob.engine.archive import Archive
+from jaxglob.engine.archive import CAPACITY, Archive
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
@@ -28,6 +28,7 @@ class Auto(Method):
 
     Without a budget it stops when the best minimum has stood for as many evaluations as it took to find, and for
     at least 200 (min(n, 10) + 1) + 60 (min(n, 100) + 1) m, where m counts the other minima met, up to 31.
+    Where the best search stalled on a slope, as at a kink or a constraint, m is 31.
     `nit` counts the starts tried.
 
     Args:
@@ -63,6 +64,7 @@ class Auto(Method):
             launched=used,
             spent=zero,
             improved_at=zero,
+            is_kinked=jnp.bool_(False),
         )
 
     def stages(self, task: Task) -> Sequence[Stage]:
@@ -87,7 +89,7 @@ class Auto(Method):
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
         n = task.space.size
-        others = jnp.abs(state.known_count - 1)
+        others = jnp.where(state.is_kinked, CAPACITY - 1, jnp.abs(state.known_count - 1))
         patience = jnp.maximum(200 * (min(n, 10) + 1) + 60 * (min(n, 100) + 1) * others, state.improved_at)
         lanes = state.descents.lanes
         is_polishing = Point(lanes.x, lanes.value, lanes.violation).beats(state.best) & ~state.descents.vacant

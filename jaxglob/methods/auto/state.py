@@ -58,6 +58,8 @@ class State(NamedTuple):
     spent: jax.Array
     improved_at: jax.Array
     """The value of `spent` at the last new best minimum."""
+    is_kinked: jax.Array
+    """Whether the search that found it stalled on a slope, as at a kink, perhaps short of the minimum."""
 
     def charge(self, parts: jax.Array | int, evaluations: jax.Array) -> "State":
         """Book `evaluations[i]` to `parts[i]`, or all to one part."""

@@ -1,0 +1,86 @@
+"""The default method without each of its parts in turn: `python -m benchmarks.ablation [--quick]`."""
+
+import argparse
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+import jaxglob
+from benchmarks.common import geometric_mean, use_float64
+from benchmarks.peers.cases import FIRST_REPORTED, cases
+from benchmarks.publish import publish
+from benchmarks.sharing import sharing_programs
+from jaxglob import analysis, suites
+from jaxglob.engine.options import option
+from jaxglob.engine.protocol import Task
+from jaxglob.methods.auto import effort
+
+LEFT_OUT = {
+    "nothing": -1,
+    "fresh starts": effort.FRESH,
+    "scans": effort.SCAN,
+    "hops": effort.HOP,
+    "differences": effort.DIFFERENCE,
+    "CMA-ES": effort.EVOLVE,
+    "blurring": effort.BLUR,
+}
+
+
+class Without(jaxglob.Auto):
+    part: int = option(default=-1)
+
+    def shares(self, task: Task) -> jax.Array:
+        shares = super().shares(task)
+        return jnp.where(jnp.arange(len(shares)) == self.part, 0, shares)
+
+
+def problem_sets() -> Iterator[tuple[str, list[suites.Problem], int, int]]:
+    """A title, the problems, the budget and the runs of each."""
+
+    def named(group: str, prefixes: str) -> list[suites.Problem]:
+        return [
+            case for case in cases(group, FIRST_REPORTED) if case.name.startswith(tuple(prefixes.split()))
+        ]
+
+    yield "Catalogue 4-D", [case for case in cases("catalogue", FIRST_REPORTED) if case.dim == 4], 8000, 20
+    yield "Griewank 6-D", named("catalogue", "gr6"), 12_000, 30
+    yield "BBOB 5-D f7, f15-f20", named("bbob5", "f07 f15 f16 f17 f18 f19 f20"), 10_000, 12
+    yield "BBOB 20-D f3, f4", named("bbob20", "f03 f04"), 40_000, 3
+    yield "19 atoms", named("clusters", "19"), 50_000, 10
+    wide = dataclasses.replace(suites.get("ackley", 300), lower=np.full(300, -20.0), upper=np.full(300, 20.0))
+    yield "Ackley 300-D in [-20, 20]", [wide.shifted(FIRST_REPORTED)], 30_000, 3
+
+
+def cell(problems: list[suites.Problem], part: int, budget: int, runs: int) -> str:
+    results = [
+        problem.minimize(
+            method=Without(part=part), max_evals=budget, target=problem.target, key=1000 * row + key
+        )
+        for row, problem in enumerate(problems)
+        for key in range(runs)
+    ]
+    solved = np.mean([result.success for result in results])
+    return f"{solved:.0%} ({geometric_mean(int(result.nfev) for result in results):,.0f})"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one set of problems; print and publish nothing")
+    quick = parser.parse_args().quick
+    use_float64()
+    rows = []
+    for title, problems, budget, runs in tqdm(list(problem_sets())[slice(1, 2) if quick else slice(None)]):
+        shared = sharing_programs(problems)
+        cells = {name: cell(shared, part, budget, runs) for name, part in LEFT_OUT.items()}
+        rows.append({"without": title, "runs": runs * len(problems)} | cells)
+    print(text := analysis.table(rows))
+    if not quick:
+        publish("docs/methods/auto.md", "ablation", text)
+
+
+if __name__ == "__main__":
+    main()

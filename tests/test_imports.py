@@ -1,0 +1,38 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxglob
+
+LAYERS = ["problem", "engine", "local", "methods", "api", "suites", "analysis", "cli"]
+
+
+def test_imports_point_one_way():
+    upward = []
+    for height, layer in enumerate(LAYERS):
+        paths = list((Path(jaxglob.__file__).parent / layer).rglob("*.py"))
+        assert paths
+        for path in paths:
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                    names = [(prefix + alias.name).split(".") for alias in node.names]
+                    allowed = [[lower] for lower in LAYERS[: height + 1]]
+                    upward += [
+                        (path, name) for name in names if name[0] == "jaxglob" and name[1:2] not in allowed
+                    ]
+    assert upward == []
+
+
+def test_importing_loads_nothing_slow_and_changes_no_setting():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxglob
+assert jaxglob.suites.names() and jaxglob.analysis.repeat
+assert not {"optax", "matplotlib", "scipy.optimize", "loky"} & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not jax.live_arrays()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
