@@ -21,7 +21,7 @@ from jaxglob.analysis import table
 PAGE = "docs/results/scaling.md"
 SIZES = (10, 100, 1000, 10_000, 100_000)
 # Dense CMA-ES is cubic in time and square in memory.
-LARGEST = {"auto": 100_000, "hics": 100_000, "vns": 100_000, "multistart": 100_000, "cmaes": 1000}
+LARGEST = {"auto": 100_000, "hics": 100_000, "vns": 100_000, "cmaes": 1000}
 # The family, its size, the gap to reach and the budget.
 GOALS = (("arwhead", 100_000, 1e-4, 20_000), ("ackley", 10_000, 1e-3, 50_000))
 QUICK_GOALS = (("arwhead", 1000, 1e-4, 20_000),)

@@ -4,9 +4,11 @@ import os
 import jax
 import pytest
 
-# Compilation is most of the suite's time, and this halves it. Subprocesses read it from the environment.
+# Compilation is most of the suite's time, and each of these halves it. Subprocesses read them from the environment.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 jax.config.update("jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1")
+if jax.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

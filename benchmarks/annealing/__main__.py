@@ -8,9 +8,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from benchmarks.sharing import sharing_programs
 from benchmarks.common import geometric_mean, machine, use_float64
 from benchmarks.publish import publish
+from benchmarks.sharing import sharing_programs
 from jaxglob import Annealing, Evolution, Genetic, Multistart, suites
 from jaxglob.analysis import Runs, repeat, table
 from jaxglob.suites import Problem

@@ -8,10 +8,10 @@ import re
 
 from tqdm import tqdm
 
-from benchmarks.sharing import sharing_programs
 from benchmarks.common import geometric_mean, machine, use_float64
 from benchmarks.constrained.peers import PEERS, Functions, run_peer
 from benchmarks.publish import ROOT, publish
+from benchmarks.sharing import sharing_programs
 from jaxglob import suites
 from jaxglob.analysis import repeat, table
 

@@ -121,7 +121,7 @@ def new_axes(window: bool = True) -> "Axes":
         from matplotlib import figure, pyplot
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib, which jaxglob's `plot` extra brings: pip install matplotlib."
+            "Plots need matplotlib, from the jaxglob[plot] extra: pip install matplotlib."
         ) from error
     return (pyplot.figure if window else figure.Figure)(
         figsize=(6.4, 4.4), layout="constrained"
