@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -75,11 +74,11 @@ def refuse_unknown(keywords: dict[str, Any], known: list[str]) -> None:
 
 def read_count(name: str, value: Any) -> int:
     """A concrete whole number of at least 1, which may be written as a float such as 1e5."""
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not value >= 1 or value % 1 != 0:
+    if not isinstance(value, int | float) or not value >= 1 or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number of at least 1, or None; got {value!r:.80}.")
-    return int(value)  # type: ignore[call-overload]
+    return int(value)
 
 
 def _read_method(method: Any) -> tuple[list[Any], Any]:

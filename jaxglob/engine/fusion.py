@@ -59,7 +59,9 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
         in_turn = jax.custom_batching.sequential_vmap(_marked(call) if whole else call)
-        return jax.tree.structure(shapes).unflatten(in_turn(list(closed.consts), jax.tree.leaves(operands)))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), in_turn(list(closed.consts), jax.tree.leaves(operands))
+        )
 
     return fused_function
 

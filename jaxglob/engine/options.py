@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import numbers
 import operator
 import typing
 from typing import Any, dataclass_transform
@@ -86,7 +85,7 @@ def _checked(name: str, value: Any, annotation: Any, field: dataclasses.Field[An
         return jnp.asarray(value, kind)
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or value != value or (kind is not float and float(value) % 1 != 0):
+    if not isinstance(value, int | float) or value != value or (kind is not float and float(value) % 1 != 0):
         raise TypeError(f"{name} must be one {kind.__name__}; got {value!r:.80}.")
     for word, limit in field.metadata.get("limits", {}).items():
         if not _LIMITS[word](value, limit):

@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
     direction: jax.Array
     aim: jax.Array
     """Where the last move would have ended without the box."""
-    count: jax.Array
+    iterations: jax.Array
     going: jax.Array
 
 
@@ -66,8 +66,12 @@ def truncated_cg(
             slope = now.slope + length * image
             remaining = squared_residual(slope)
             direction = remaining / residual * now.direction - jnp.where(free, slope, 0)
-            going = (length == to_minimum) & (remaining > RESIDUAL**2) & (now.count + 1 < most_iterations)
-            return Iterate(step, slope, direction, now.step + wanted * now.direction, now.count + 1, going)
+            going = (
+                (length == to_minimum) & (remaining > RESIDUAL**2) & (now.iterations + 1 < most_iterations)
+            )
+            return Iterate(
+                step, slope, direction, now.step + wanted * now.direction, now.iterations + 1, going
+            )
 
         going = squared_residual(slope) > RESIDUAL**2
         first = Iterate(step, slope, -jnp.where(free, slope, 0), step, jnp.int32(0), going)

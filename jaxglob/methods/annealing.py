@@ -105,7 +105,7 @@ class Annealing(Method):
         chains = Chains(x, zeros + jnp.inf, zeros + jnp.inf, counts, counts == 0, zeros, counts, zeros)
         if self.local is None:
             return State(WALK, key, chains, 0, 0, None, Archive.empty(space))
-        descends = self.hybrid & (self.max_steps > 0)
+        descends = jnp.logical_and(self.hybrid, self.max_steps > 0)
         lanes = abandon(Lanes.of(task, self.local).start(x), ~descends)
         return State(jnp.where(descends, DESCEND, WALK), key, chains, 0, 0, lanes, Archive.empty(space))
 
@@ -141,7 +141,7 @@ class Annealing(Method):
         """After a walk, cool and begin the local searches. After those, record their minima."""
         walked = state.moves > 0
         cooled = self._cooled(task, state)
-        chains = select(walked, cooled, state.chains)
+        chains = select(jnp.asarray(walked), cooled, state.chains)
         turned = state._replace(
             stage=jnp.where(chains.running.any(), WALK, FINISHED),
             chains=chains,

@@ -38,7 +38,7 @@ def read_box(box: Any, name: str) -> Bounds:
     if isinstance(box, Bounds):
         return box
     # Importing scipy.optimize is slow, and whoever holds its Bounds has done so already.
-    if isinstance(box, getattr(sys.modules.get("scipy.optimize"), "Bounds", ())):
+    if "scipy.optimize" in sys.modules and type(box) is sys.modules["scipy.optimize"].Bounds:
         return Bounds(box.lb, box.ub)
     if isinstance(box, np.ndarray | jax.Array) and box.shape[1:] == (2,):
         return Pairs(box[:, 0], box[:, 1])
@@ -103,6 +103,7 @@ def _spread_below(side: Any, template: Any, missing: float) -> list[Any]:
     if isinstance(template, np.ndarray):
         xp = array_module(jax.tree.leaves(side))
         return [xp.broadcast_to(xp.asarray(missing if side is None else side, float), template.shape).ravel()]
+    node: Any
     children, node = jax.tree.flatten(template, is_leaf=lambda child: child is not template)
     if _is_scalar(side) or getattr(side, "shape", None) == (1,):
         sides = [side] * len(children)

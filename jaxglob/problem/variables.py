@@ -125,9 +125,9 @@ def _check_boxes(variables: Variables, box: np.ndarray) -> None:
             (lower > upper, "the lower limit is above the upper. Swap them: each pair is (low, high)"),
             ((lower == np.inf) | (upper == -np.inf), "no finite number lies between. Check the signs"),
         ):
-            for i in np.flatnonzero(faulty):
+            for i in np.flatnonzero(faulty).tolist():
                 raise ValueError(f"{name} for {variables.layout.name(i)}: ({lower[i]}, {upper[i]}); {fault}.")
-    for i in np.flatnonzero(low > high):
+    for i in np.flatnonzero(low > high).tolist():
         raise ValueError(
             f"start_region lies outside the bounds for {variables.layout.name(i)}. Make them overlap."
         )
@@ -143,7 +143,7 @@ def _check_start(variables: Variables, box: np.ndarray, start: np.ndarray) -> No
     # Compared in the dtype of x0, so that a start on a bound is not refused for its rounding.
     with np.errstate(over="ignore"):
         lower, upper = box[::2].astype(start.dtype)
-    for i in np.flatnonzero(~(np.isfinite(start) & (lower <= start) & (start <= upper))):
+    for i in np.flatnonzero(~(np.isfinite(start) & (lower <= start) & (start <= upper))).tolist():
         raise ValueError(
             f"x0 must be finite and inside the bounds, but {variables.layout.name(i)} = {start[i]} with bounds "
             f"({lower[i]}, {upper[i]}). Move it inside, or leave x0 out."

@@ -1,5 +1,7 @@
 """The local searches: starting them, interrupting those that will not pay, and booking where they end."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -38,7 +40,8 @@ def launch(task: Task, state: State) -> State:
     old = state.descents
     # A scan starts at the best point, so only a gain is worth a search.
     chosen = old.vacant & (old.starts.value < jnp.inf) & ((state.part != SCAN) | old.starts.beats(state.best))
-    solver = QuasiNewton(first_step=jnp.where(state.part == FRESH, FIRST_STEP_IF_FRESH, FIRST_STEP_IF_NEAR))
+    first_step: Any = jnp.where(state.part == FRESH, FIRST_STEP_IF_FRESH, FIRST_STEP_IF_NEAR)
+    solver = QuasiNewton(first_step=first_step)
     turns = state.launched + jnp.arange(len(chosen), dtype=jnp.int32)
     descents = old._replace(
         lanes=Lanes.of(task, solver).refill(abandon(old.lanes, old.vacant), chosen, old.starts.x),
