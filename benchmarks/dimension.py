@@ -136,6 +136,10 @@ def main() -> None:
     for name, rows in (("dimension", costs), ("goals", goals)):
         text = f"{table(rows)}\nMeasured on {machine()}."
         print(text, end="\n\n")
+        if name == "dimension":
+            text = (
+                f"![Time and peak memory against the number of variables](../figures/dimension.png)\n\n{text}"
+            )
         if not quick:
             publish(PAGE, name, text)
     print(f"The plot is in {figure}.")

@@ -23,13 +23,15 @@ QUICK = ("c06", "horst1")
 Outcomes = list[tuple[bool, int]]
 
 
-def measure(problems: list[suites.Problem], solvers: list[str], runs: int) -> dict[str, list[Outcomes]]:
+def measure(
+    problems: list[suites.Problem], solvers: list[str], runs: int, peer_runs: int
+) -> dict[str, list[Outcomes]]:
     measured: dict[str, list[Outcomes]] = {solver: [] for solver in solvers}
     for problem, shared in zip(tqdm(problems), sharing_programs(problems), strict=True):
         functions = Functions(problem)
         for solver in solvers:
             if solver in PEERS:
-                outcomes = run_peer(solver, functions, runs, BUDGET)
+                outcomes = run_peer(solver, functions, peer_runs, BUDGET)
             else:
                 ours = repeat(shared, runs, method=solver, max_evals=BUDGET, target=problem.target)
                 outcomes = list(zip(ours.success.tolist(), ours.nfev.tolist(), strict=True))
@@ -63,11 +65,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two problems and three runs; publish nothing")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS, help="by default all")
+    parser.add_argument(
+        "--peer-runs", type=int, default=1, help="a failed run of a peer takes about a minute"
+    )
     options = parser.parse_args()
     use_float64()
     problems = [*suites.load("annealing_constrained"), *suites.load("horst")]
     problems = [problem for problem in problems if problem.name in QUICK or not options.quick]
-    measured = measure(problems, list(options.solvers), 3 if options.quick else 20)
+    measured = measure(problems, list(options.solvers), 3 if options.quick else 20, options.peer_runs)
 
     columns = {} if options.quick else published_columns()
     columns |= {solver: column(by_problem) for solver, by_problem in measured.items()}
