@@ -2,8 +2,9 @@
 
 import contextlib
 import itertools
+import signal
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxglob.suites import Problem
 TOLERANCE = 1e-6
 EVOLUTION_POINTS = 10_000
 """The most points of one differential evolution, so that one which does not converge is still polished."""
-SHGO_SIZE = 7
+SHGO_SIZE, SHGO_SECONDS = 7, 10
 """The most variables for shgo, whose triangulation grows exponentially with them."""
 
 
@@ -141,6 +142,22 @@ Peer = Callable[[Tally, np.random.Generator, int], None]
 PEERS: dict[str, Peer] = {"SLSQP": slsqp, "differential_evolution": differential_evolution, "shgo": shgo}
 
 
+@contextlib.contextmanager
+def time_limit(seconds: int) -> Iterator[None]:
+    """Raise `Stop` after `seconds`. shgo can go for minutes without a call, so only a signal reaches it."""
+
+    def stop(*_: object) -> None:
+        raise Stop
+
+    previous = signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds, 1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+
+
 def run_peer(label: str, functions: Functions, runs: int, budget: int) -> list[tuple[bool, int]]:
     """Whether each run hit the target, and its points. shgo draws nothing, so it runs at most once."""
     if label == "shgo":
@@ -148,7 +165,8 @@ def run_peer(label: str, functions: Functions, runs: int, budget: int) -> list[t
     outcomes = []
     for seed in range(runs):
         tally, rng = Tally(functions, budget), np.random.default_rng(seed)
-        with contextlib.suppress(Stop), warnings.catch_warnings(action="ignore"):
+        limit = time_limit(SHGO_SECONDS) if label == "shgo" else contextlib.nullcontext()
+        with contextlib.suppress(Stop), limit, warnings.catch_warnings(action="ignore"):
             for attempt in itertools.count():
                 PEERS[label](tally, rng, attempt)
         outcomes.append((tally.hit, len(tally.seen)))
