@@ -1,11 +1,14 @@
 """What every benchmark shares: precision, the machine's description and where results go."""
 
+import contextlib
+import gc
 import json
 import math
 import os
 import platform
+import signal
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -36,6 +39,25 @@ def geometric_mean(values: Iterable[float]) -> float:
     """The geometric mean, or NaN when there are no values."""
     values = list(values)
     return statistics.geometric_mean(values) if values else math.nan
+
+
+@contextlib.contextmanager
+def time_limit(seconds: float, error: type[BaseException]) -> Iterator[None]:
+    """Raise `error` after `seconds`. shgo can go for minutes without a call, so only a signal reaches it."""
+
+    def stop(*_: object) -> None:
+        raise error
+
+    previous = signal.signal(signal.SIGALRM, stop)
+    # An exception raised during garbage collection is dropped, so collection pauses and the alarm repeats.
+    gc.disable()
+    signal.setitimer(signal.ITIMER_REAL, seconds, 0.1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+        gc.enable()
 
 
 def save_results(name: str, markdown: str, data: Any, folder: Path = RESULTS) -> Path:

@@ -1,9 +1,8 @@
 """Writing measured tables into the manual, so that each figure stands in one place."""
 
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from benchmarks.common import ROOT
 
 
 def publish(page: str, name: str, text: str) -> None:

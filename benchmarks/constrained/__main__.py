@@ -8,9 +8,9 @@ import re
 
 from tqdm import tqdm
 
-from benchmarks.common import geometric_mean, machine, use_float64
+from benchmarks.common import ROOT, geometric_mean, machine, use_float64
 from benchmarks.constrained.peers import PEERS, Functions, run_peer
-from benchmarks.publish import ROOT, publish
+from benchmarks.publish import publish
 from benchmarks.sharing import sharing_programs
 from jaxglob import suites
 from jaxglob.analysis import repeat, table

@@ -2,9 +2,8 @@
 
 import contextlib
 import itertools
-import signal
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from benchmarks.common import time_limit
 from jaxglob import Equality
 from jaxglob.suites import Problem
 
 TOLERANCE = 1e-6
 EVOLUTION_POINTS = 10_000
 """The most points of one differential evolution, so that one which does not converge is still polished."""
-SHGO_SIZE, SHGO_SECONDS = 7, 10
+SHGO_SECONDS = 10
+SHGO_SIZE = 7
 """The most variables for shgo, whose triangulation grows exponentially with them."""
 
 
@@ -142,22 +143,6 @@ Peer = Callable[[Tally, np.random.Generator, int], None]
 PEERS: dict[str, Peer] = {"SLSQP": slsqp, "differential_evolution": differential_evolution, "shgo": shgo}
 
 
-@contextlib.contextmanager
-def time_limit(seconds: int) -> Iterator[None]:
-    """Raise `Stop` after `seconds`. shgo can go for minutes without a call, so only a signal reaches it."""
-
-    def stop(*_: object) -> None:
-        raise Stop
-
-    previous = signal.signal(signal.SIGALRM, stop)
-    signal.setitimer(signal.ITIMER_REAL, seconds, 1)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-
-
 def run_peer(label: str, functions: Functions, runs: int, budget: int) -> list[tuple[bool, int]]:
     """Whether each run hit the target, and its points. shgo draws nothing, so it runs at most once."""
     if label == "shgo":
@@ -165,7 +150,7 @@ def run_peer(label: str, functions: Functions, runs: int, budget: int) -> list[t
     outcomes = []
     for seed in range(runs):
         tally, rng = Tally(functions, budget), np.random.default_rng(seed)
-        limit = time_limit(SHGO_SECONDS) if label == "shgo" else contextlib.nullcontext()
+        limit = time_limit(SHGO_SECONDS, Stop) if label == "shgo" else contextlib.nullcontext()
         with contextlib.suppress(Stop), limit, warnings.catch_warnings(action="ignore"):
             for attempt in itertools.count():
                 PEERS[label](tally, rng, attempt)

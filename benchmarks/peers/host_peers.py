@@ -2,9 +2,6 @@
 
 import contextlib
 import functools
-import gc
-import signal
-from collections.abc import Iterator
 from typing import Any
 
 import cma
@@ -12,6 +9,7 @@ import nlopt
 import numpy as np
 from scipy import optimize
 
+from benchmarks.common import time_limit
 from benchmarks.peers.tally import Stop, Tally
 
 SHGO_SECONDS = 1.0
@@ -134,26 +132,9 @@ def direct(tally: Tally, _rng: np.random.Generator) -> None:
     raise Stop
 
 
-@contextlib.contextmanager
-def _time_limit(seconds: float) -> Iterator[None]:
-    def stop(*_: object) -> None:
-        raise Stop
-
-    previous = signal.signal(signal.SIGALRM, stop)
-    # An exception raised during garbage collection is dropped, so collection pauses and the alarm repeats.
-    gc.disable()
-    signal.setitimer(signal.ITIMER_REAL, seconds, 0.1)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-        gc.enable()
-
-
 def shgo(tally: Tally, _rng: np.random.Generator) -> None:
     """SHGO refines its complex for `SHGO_SECONDS` at most: the cost grows exponentially with dimension."""
-    with _time_limit(SHGO_SECONDS):
+    with time_limit(SHGO_SECONDS, Stop):
         optimize.shgo(
             tally.value,
             optimize.Bounds(tally.lower, tally.upper),
