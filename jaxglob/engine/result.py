@@ -93,6 +93,8 @@ class Result:
         minima: The distinct local minima, best first: `x`, `fun` and their `count`.
         info: Figures that belong to one method, such as the final radius of HiCS.
         nerr: Points at which a JAX function raised a runtime error. Each counts as a bad point.
+        confirmed: Whether the search has evidence of its own for its best minimum, such as independent searches
+            that ended there. It is no proof, and it is false for methods that gather no such evidence.
         jac_mode: Where gradients came from: "reverse", "forward", "2-point", "3-point" or "given".
         jac_price: The work of a value with its gradient, in values, as the default method charges it.
     """
@@ -110,6 +112,7 @@ class Result:
     minima: Minima
     info: dict[str, jax.Array]
     nerr: jax.Array | int = 0
+    confirmed: jax.Array | bool = field(default=False, kw_only=True)
     jac_mode: str = field(default="", metadata={"static": True})
     jac_price: int = field(default=1, metadata={"static": True})
 
