@@ -11,6 +11,7 @@ import numpy as np
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings
 from jaxglob.methods import METHODS
+from jaxglob.problem.allowance import UNSEEN_CALLS
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.variables import Variables
 
@@ -44,11 +45,8 @@ def plan_search(
 ) -> tuple[Plan, Settings]:
     options, structure = _read_method(method)
     plan = Plan(variables, structure, difference_points, jax.default_backend() != "cpu")
-    words = [
-        _read_budget(max_evals),
-        *_read_key(key),
-        np.uint32(1 + difference_points * variables.layout.size),
-    ]
+    price = 1 + difference_points * variables.layout.size
+    words = [_read_budget(max_evals), *_read_key(key), np.uint32(price), np.uint32(UNSEEN_CALLS // price)]
     levels = _read_levels(target, feasibility_tol, box.dtype)
     return plan, Settings(box, levels, array_module(words).asarray(words, np.uint32), options)
 

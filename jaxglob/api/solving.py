@@ -17,6 +17,7 @@ from jaxglob.loops.compiling import with_jit
 from jaxglob.loops.host import HostSearch
 from jaxglob.loops.host_model import HostModel
 from jaxglob.loops.resumable import ResumableCourse
+from jaxglob.problem.allowance import allowance_of
 from jaxglob.problem.model import Inputs, Model
 from jaxglob.problem.models import find_model
 from jaxglob.problem.posed import Posed, Sequel
@@ -60,6 +61,7 @@ def solve_traced(
     if functions.objective.jac == "auto":
         given = given._replace(objective=given.objective._replace(jac=model.mode))
         settings = settings if model.price == 1 else settings.with_words(gradient_price=model.price)
+    settings = settings.with_words(allowance=allowance_of(model, functions.layout.size))
     settings, complete = _followed(sequel, functions, setup, settings, model, inputs)
     inputs = spread(inputs, mesh)
 

@@ -1,7 +1,7 @@
 """A fixed buffer of the best distinct minima."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,25 +45,29 @@ class Archive(NamedTuple):
 
         return lax.while_loop(lambda carry: carry[1].min() < jnp.inf, add_lowest, (self, values))[0]
 
-    def led_by(self, space: Space, x: jax.Array, value: jax.Array) -> tuple["Archive", jax.Array]:
-        """This point and then the other minima in order, and how many rows that fills.
+    def led_by(
+        self, space: Space, x: jax.Array, value: jax.Array, hits: jax.Array
+    ) -> tuple["Archive", jax.Array, jax.Array]:
+        """This point and then the other minima in order, how many rows that fills, and `hits` in that order.
 
         A selection sort costs nothing for the empty rows, and compiles to little.
         """
 
-        def place(row: jax.Array, carry: tuple[Archive, jax.Array]) -> tuple[Archive, jax.Array]:
-            ordered, waiting = carry
+        def place(row: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            ordered, counts, waiting = carry
             source = lowest_row(waiting)
             put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             ordered = Archive(put(ordered.x, self.x[source]), put(ordered.value, waiting[source]))
-            return ordered, jnp.where(rows == source, jnp.inf, waiting)
+            return ordered, put(counts, hits[source]), jnp.where(rows == source, jnp.inf, waiting)
 
         rows = jnp.arange(CAPACITY, dtype=jnp.int32)
         first = Archive(jnp.tile(x, (CAPACITY, 1)), jnp.where(rows == 0, value, jnp.inf))
-        waiting = jnp.where(are_same(space, self.x, x), jnp.inf, self.value)
+        is_first = are_same(space, self.x, x)
+        waiting = jnp.where(is_first, jnp.inf, self.value)
+        counts = jnp.where(rows == 0, total(jnp.where(is_first, hits, 0)), 0)
         filled = jnp.minimum(1 + total(waiting < jnp.inf), CAPACITY)
-        ordered, _ = lax.fori_loop(jnp.int32(1), filled, place, (first, waiting))
-        return ordered, filled - (value == jnp.inf).astype(jnp.int32)
+        ordered, counts, _ = lax.fori_loop(jnp.int32(1), filled, place, (first, counts, waiting))
+        return ordered, filled - (value == jnp.inf).astype(jnp.int32), counts
 
 
 def are_same(space: Space, points: jax.Array, x: jax.Array) -> jax.Array:

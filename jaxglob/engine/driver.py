@@ -15,6 +15,7 @@ from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, R
 from jaxglob.engine.result import History, Minima, Result, Status
 from jaxglob.engine.rows import Rows, rows_for
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings, narrowed
+from jaxglob.engine.tally import Tally
 from jaxglob.problem.logarithms import Coordinates
 from jaxglob.problem.model import Outputs
 from jaxglob.problem.space import Space
@@ -48,6 +49,7 @@ class Driver:
             plan.on_accelerator,
             settings.gradient_price.astype(jnp.int32),
             plan.least_squares,
+            settings.allowance.astype(jnp.int32),
         )
         self.method: Method = plan.method.unflatten(
             narrowed(jnp.asarray(leaf), space.dtype) for leaf in settings.options
@@ -233,7 +235,11 @@ class Driver:
         archive = Archive.empty(space) if report.minima is None else report.minima
         archive = archive._replace(x=self.coordinates.to_user(archive.x))
         status, success = self._verdict(run, archive)
-        minima, count = archive.led_by(space, ledger.x, best_value)
+        tally = Tally.empty(space) if report.tally is None else report.tally
+        minima, count, hits = archive.led_by(space, ledger.x, best_value, tally.hits)
+        counts = {} if report.tally is None else {"searches": tally.searches, "hits": hits}
+        # A search that was stopped may just have found a lower point.
+        is_tallied = (best_value >= tally.floor) & (best_value < jnp.inf)
         return Result(
             x=layout.unflatten(ledger.x),
             fun=ledger.value,
@@ -249,7 +255,9 @@ class Driver:
                 jnp.where(written, ledger.history_value, best_value),
             ),
             minima=Minima(layout.unflatten(minima.x), minima.value, count),
-            info=report.info or {},
+            info=(report.info or {}) | counts,
+            confirmed=report.confirmed & is_tallied & success,
+            _agreeing=jnp.where(is_tallied, tally.agreeing, 0),
             nerr=jnp.int32(0),
         )
 

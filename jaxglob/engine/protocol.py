@@ -10,12 +10,15 @@ import numpy as np
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import Options
 from jaxglob.engine.ranking import Point
+from jaxglob.engine.tally import Tally
 from jaxglob.problem.space import Space
 
 Tree = TypeVar("Tree")
 
 FINISHED = -1
 """The `stage` of a method that has nothing more to ask."""
+DEAR = 3000
+"""Empirical. A function is dear if its `Task.allowance` is less."""
 
 
 class Task(NamedTuple):
@@ -35,6 +38,16 @@ class Task(NamedTuple):
     """The work of a value with its gradient, in values. It exceeds `gradient_cost` for a dear exact gradient."""
     least_squares: bool = False
     """Whether the value is a sum of squares, so that gradient stages are told its `curvature` too."""
+    allowance: Any = DEAR
+    """How many values with their gradients take several seconds, as far as the function's program tells."""
+
+    @property
+    def is_dear(self) -> jax.Array:
+        return jnp.less(self.allowance, DEAR)
+
+    @property
+    def given_starts(self) -> int:
+        return 0 if self.space.x0 is None else 1 if self.space.starts is None else len(self.space.starts)
 
     @property
     def constrained(self) -> bool:
@@ -99,6 +112,9 @@ class Report(NamedTuple):
     nit: jax.Array
     minima: Archive | None = None
     info: dict[str, jax.Array] | None = None
+    tally: Tally | None = None
+    """From a method that makes independent searches, with hits for the rows of `minima`."""
+    confirmed: jax.Array | bool = False
 
 
 class Method(Options):

@@ -113,6 +113,7 @@ class Result:
     info: dict[str, jax.Array]
     nerr: jax.Array | int = 0
     confirmed: jax.Array | bool = field(default=False, kw_only=True)
+    _agreeing: jax.Array | int = field(default=0, kw_only=True)
     jac_mode: str = field(default="", metadata={"static": True})
     jac_price: int = field(default=1, metadata={"static": True})
 

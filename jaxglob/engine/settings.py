@@ -58,12 +58,19 @@ class Settings(NamedTuple):
     def gradient_price(self) -> Any:
         return self.words[3]
 
-    def with_words(self, *, budget: Any = None, key: Any = None, gradient_price: Any = None) -> "Settings":
+    @property
+    def allowance(self) -> Any:
+        return self.words[4]
+
+    def with_words(
+        self, *, budget: Any = None, key: Any = None, gradient_price: Any = None, allowance: Any = None
+    ) -> "Settings":
         xp = self.words.__array_namespace__()
         words = [
             self.budget if budget is None else budget,
             *(self.key if key is None else key),
             self.gradient_price if gradient_price is None else gradient_price,
+            self.allowance if allowance is None else allowance,
         ]
         return self._replace(words=xp.stack([xp.asarray(word, dtype=np.uint32) for word in words]))
 

@@ -120,11 +120,10 @@ def _not_inlined(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
 
 def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
     def mark(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if equation.primitive.name != "while":
+        if (name := {"while": "body_jaxpr", "scan": "jaxpr", "jit": "jaxpr"}.get(equation.primitive.name)) is None:
             return equation
-        if not _is_known_equation(equation):
-            body = equation.params["body_jaxpr"]
-            return equation.replace(params=equation.params | {"body_jaxpr": body.map_jaxpr(_mark_loops)})
+        if equation.primitive.name == "jit" or not _is_known_equation(equation):
+            return equation.replace(params=equation.params | {name: equation.params[name].map_jaxpr(_mark_loops)})
         loop = _marked(functools.partial(equation.primitive.bind, **equation.params))
         (call,) = jax.make_jaxpr(jax.jit(loop))(*(variable.aval for variable in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)

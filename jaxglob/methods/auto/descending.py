@@ -9,17 +9,17 @@ from jaxglob.engine import random
 from jaxglob.engine.arrays import lowest, running_total, total
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point, best_row
+from jaxglob.engine.tally import FEWEST_AGREEING
+from jaxglob.methods.shared import interruption
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.solver import CONVERGED, Lane, free_variables
-from jaxglob.methods.auto.effort import BREED, EVOLVE, FRESH, HOP, SCAN, price
+from jaxglob.methods.auto.effort import BREED, EVOLVE, FRESH, HOP, RESEAT, SCAN, price
 from jaxglob.methods.auto.evidence import NEGLIGIBLE
-from jaxglob.methods.auto.state import DESCEND, ROUNDING, SETTLE, Descents, State, given_starts
+from jaxglob.methods.auto.state import DESCEND, ROUNDING, SETTLE, Descents, State
 
-# Empirical, and free of units. A search is interrupted when it
-HOPELESS = 1e-3  # twice in a row promises less than this share of its gap to the minimum that it must beat,
-CRAWLING = 0.1  # closes less than this share of the gap in a window of 2 (n + 5) steps,
-RETURNING, NEAR = 0.1, 0.02  # or has only this share of its way to that minimum left, and is this near it.
+# Empirical, and free of units. Besides a futile search, one is interrupted that
+RETURNING, NEAR = 0.1, 0.02  # has only this share of its way to the minimum that it must beat left, and is this near.
 MOST_WINDOWS = 60
 KINK = 0.01  # A search ends at a kink if its last slope across the region is this share of its whole descent.
 FIRST_STEP_IF_FRESH, FIRST_STEP_IF_NEAR = 0.1, 0.03
@@ -45,7 +45,7 @@ def launch(task: Task, state: State) -> State:
     # Screening hops would favour the shortest, so they start unseen.
     hops = old.vacant & (state.part == HOP)
     starts = select(hops, Point.unknown(state.walker.hop(space, draw, len(hops))), old.starts)
-    given = old.vacant & (turns < given_starts(task))
+    given = old.vacant & (turns < task.given_starts)
     if space.x0 is not None:
         x = space.with_starts(jnp.broadcast_to(space.x0[None], starts.x.shape), turns)
         starts = select(given, Point.unknown(x), starts)
@@ -54,12 +54,16 @@ def launch(task: Task, state: State) -> State:
     chosen = hops | given | (old.vacant & is_worthy)
     first_step: Any = jnp.where(state.part == FRESH, FIRST_STEP_IF_FRESH, FIRST_STEP_IF_NEAR)
     is_listing = (state.part == FRESH) & ((price(task) < 2) | (state.known_count < THOROUGH_IF_DEAR))
+    is_thorough = given | (is_listing & (turns % 3 == 0))
+    if state.sweeping is not None:
+        # The first steps of a search on a narrow peak say little of where it will end.
+        is_thorough |= (state.part == RESEAT) & state.sweeping.reseating.is_fine[state.sweeping.reseating.variable]
     descents = old._replace(
         lanes=Lanes.of(task, default_solver(task, first_step)).refill(old.lanes, chosen, starts.x),
         starts=starts,
         vacant=old.vacant & ~chosen,
         parts=jnp.where(chosen, state.part, old.parts),
-        thorough=jnp.where(chosen, given | (is_listing & (turns % 3 == 0)), old.thorough),
+        thorough=jnp.where(chosen, is_thorough, old.thorough),
         doubted=old.doubted & ~chosen,
         checked_value=jnp.where(chosen, jnp.inf, old.checked_value),
     )
@@ -93,19 +97,18 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     is_judged = is_behind & (lanes.violation == 0) & ~descents.thorough
     gap = jnp.where(is_judged, lanes.value, 0) - jnp.where(is_judged, rival.value, 0)
 
-    doubted = lanes.promise < HOPELESS * gap
     window = 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
-    window_ends = lanes.steps % window == 0
-    is_crawling = window_ends & is_judged & (descents.checked_value < lanes.value + CRAWLING * gap)
+    is_futile, doubted, checked_value = interruption.judged(lanes, gap, window, descents.doubted, descents.checked_value)
     is_returning = is_behind & _has_reached(
         descents.starts.x, lanes.x, rival.x, task.space.length(rival.x), RETURNING
     )
+    # Ripples can lie this near, so the first searches that are to count as evidence must arrive.
+    is_returning &= (descents.parts != FRESH) | (state.tally.agreeing >= FEWEST_AGREEING)
     is_endless = lanes.steps >= MOST_WINDOWS * window
-    lanes = abandon(lanes, (doubted & descents.doubted) | is_crawling | is_returning | is_endless)
+    lanes = abandon(lanes, is_futile | is_returning | is_endless)
 
     # Hops and x0 were not screened, so their starts have no value yet.
     starts = select(reply.live & (lanes.steps == 1), reply.points(), descents.starts)
-    checked_value = jnp.where(window_ends, lanes.value, descents.checked_value)
     # Refilling takes steps of its own, so many lanes wait until a quarter of them can share those.
     ended = ~searching(lanes) & ~descents.vacant
     is_due = (4 * total(ended) >= len(ended)) | ~searching(lanes).any()
@@ -173,14 +176,29 @@ def settle(task: Task, state: State) -> State:
     noise = state.noise
     if noise is not None:
         noise = noise._replace(is_due=noise.is_due | (is_record & (is_rough | noise.matters(task))))
+    minima = state.minima.add_all(space, lanes.x, jnp.where(ended, minimum_values(lanes), jnp.inf))
+    leader = select(is_record, found, best)
+    lowest_value = jnp.where(leader.violation == 0, leader.value, jnp.inf)
+    level = max(1e-6, 100 * space.eps) * evidence.depth(leader.value) + 100 * space.eps * jnp.abs(jnp.where(leader.value < jnp.inf, leader.value, 0))
+    has_returned = is_at_best & ~improved & (state.tally.agreeing >= FEWEST_AGREEING)
+    values = jnp.where(has_returned, lowest_value, jnp.where(ends.violation == 0, ends.value, jnp.finfo(space.dtype).max))
+    tally = state.tally.following(space, state.minima, minima, lowest_value, level)
+    tally = tally.counting(space, minima, ends.x, jnp.where(is_fresh & (ends.value < jnp.inf), values, jnp.inf), lowest_value, level)
+    sweeping, is_reseated = state.sweeping, part == RESEAT
+    if sweeping is not None:
+        old = sweeping.reseating
+        new = select(is_reseated, old.after_gain(jnp.inf), old.anew(state.screening.fresh_turns))
+        sweeping = sweeping._replace(reseating=select(lowest_value < state.tally.floor, new, old))
     return state._replace(
         key=key,
+        tally=tally,
+        sweeping=sweeping,
         effort=state.effort.reward(task, part, is_earned),
-        evidence=evidence.after_gain(is_gain, is_rough),
-        best=select(is_record, found, best),
+        evidence=evidence.after_gain(is_gain & ~is_reseated, is_rough),
+        best=leader,
         known=known,
         known_count=total(known.value < jnp.inf),
-        minima=state.minima.add_all(space, lanes.x, jnp.where(ended, minimum_values(lanes), jnp.inf)),
+        minima=minima,
         descents=descents._replace(vacant=descents.vacant | ended),
         walker=select(improved | starts_anew, walker.moved_to(found), walker),
         noise=noise,

@@ -9,15 +9,16 @@ import numpy as np
 from jaxglob.engine.arrays import lowest, lowest_row, total
 from jaxglob.engine.protocol import Task
 
-FRESH, SCAN, DIFFERENCE, HOP, EVOLVE, BREED, BLUR, PROBE = range(8)
+FRESH, SCAN, DIFFERENCE, HOP, EVOLVE, BREED, BLUR, PROBE, RESEAT = range(9)
 PARTS = 7
-"""How many of them take turns. A probe for noise comes when it is due."""
+"""How many of them take turns. A probe for noise and re-seating come when they are due."""
 LARGE = 64
 """From this many variables on, nothing holds a matrix or a population."""
 
 # Empirical, one entry a part. With many variables, only gradients lead anywhere soon.
 SHARES = np.array([0.7, 0.2, 0.4, 1.5, 4.0, 0.7, 0.0])
 SHARES_IF_LARGE = np.array([0.5, 0.2, 0.1, 6.0, 0.6, 0.0, 0.0])
+SHARES_IF_DEAR = np.array([4.0, 0.2, 0.1, 1.5, 0.1, 0.1, 1.0])
 # A share is multiplied by the price of a gradient to this power. Dear gradients favour the parts that take none.
 PRICE_POWERS = np.array([0.0, 0.0, -0.7, -0.7, 0.0, 0.7, -1.0])
 # The reading of a part's clock at the start, for each variable. It keeps the costly parts away from problems that a
@@ -66,6 +67,9 @@ class Effort(NamedTuple):
         work, parts = self.unbooked.astype(self.clock.dtype), np.arange(PARTS)
         shares = self.shares * price(task) ** PRICE_POWERS.astype(work.dtype)
         shares = jnp.where(parts == BREED, jnp.minimum(shares, SHARES.max().item()), shares)
+        if task.gradient_cost == 1 and task.space.size < LARGE:
+            # A population needs thousands of values to do what a few searches do on a smooth function.
+            shares = jnp.where(task.is_dear & ~is_rough, SHARES_IF_DEAR.astype(work.dtype), shares)
         novelty = jnp.where(is_rough, jnp.maximum(novelty, LEAST_NOVELTY_IF_ROUGH), novelty)
         shares = jnp.where(parts == FRESH, shares, shares * jnp.maximum(novelty, LEAST_NOVELTY))
         shares = jnp.where(is_rough & np.isin(parts, (SCAN, DIFFERENCE, HOP)), shares / 2, shares)

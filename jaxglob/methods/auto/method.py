@@ -11,14 +11,13 @@ from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
-from jaxglob.methods.auto import blurring, breeding, descending, evolving, noise, sampling, screening
-from jaxglob.methods.auto.effort import FRESH, PROBE, Effort, shares_for
-from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
+from jaxglob.engine.tally import Tally
+from jaxglob.methods.auto import blurring, breeding, descending, evolving, noise, sampling, screening, sweeping
+from jaxglob.methods.auto.effort import FRESH, PROBE, RESEAT, Effort, shares_for
+from jaxglob.methods.auto.evidence import Evidence
 from jaxglob.methods.auto.migration import from_first_release
-from jaxglob.methods.auto.state import LAUNCH, ROWS, SAMPLE, State, given_starts
+from jaxglob.methods.auto.state import FEWEST_SEARCHES, LAUNCH, ROWS, SAMPLE, State
 from jaxglob.methods.auto.walker import Walker
-
-FEWEST_SEARCHES = 8
 
 
 class Auto(Method):
@@ -80,6 +79,7 @@ class Auto(Method):
             known=Archive.empty(space),
             known_count=jnp.int32(0),
             minima=Archive.empty(space),
+            tally=Tally.empty(space),
             descents=descending.begin(task, everywhere),
             walker=Walker.at(Point.unknown(x)),
             screening=screening.begin(sequence_key, everywhere),
@@ -87,6 +87,7 @@ class Auto(Method):
             breeding=breeding.unborn(task, ROWS * lanes) if breeding.applies(task) else None,
             blurring=blurring.first(task, run_key) if blurring.applies(task) else None,
             noise=noise.unmeasured(task) if noise.applies(task) else None,
+            sweeping=sweeping.begin(task) if sweeping.applies(task) else None,
             launched=jnp.int32(0),
         )
 
@@ -98,6 +99,7 @@ class Auto(Method):
             Decide(descending.settle),
             Decide(sampling.adapt),
             *([Evaluate(blurring.ask, blurring.tell, gradient=True)] if blurring.applies(task) else []),
+            *([Evaluate(sweeping.ask, sweeping.tell, gradient=True)] if sweeping.applies(task) else []),
         )
 
     def shares(self, task: Task) -> jax.Array:
@@ -105,20 +107,12 @@ class Auto(Method):
         return jnp.asarray(shares_for(task.space.size, blurring.applies(task)), task.space.dtype)
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
-        evidence, descents, lanes = state.evidence, state.descents, state.descents.lanes
-        wait = evidence.wait(task, state.known_count) * (1 if self.patience is None else self.patience)
-        # A population that is ahead of the best minimum gets time to hand its point over.
-        bar = state.bar(NEGLIGIBLE)
-        is_led = state.evolving.run.best.beats(bar)
-        if state.breeding is not None:
-            is_led |= state.breeding.lowest < bar.value
-        has_waited = (evidence.work - evidence.found_at).astype(wait.dtype) > jnp.where(
-            is_led, 2 * wait, wait
-        )
-
+        descents, lanes = state.descents, state.descents.lanes
+        patience = 1 if self.patience is None else self.patience
         is_polishing = Point(lanes.x, lanes.value, lanes.violation).beats(state.best) & ~descents.vacant
-        has_tried = state.launched > FEWEST_SEARCHES * len(is_polishing) + given_starts(task)
-        return has_waited & has_tried & ~is_polishing.any()
+        has_tried = state.launched > FEWEST_SEARCHES * len(is_polishing) + task.given_starts
+        is_reseating = (state.owes_reseating(task) | (state.part == RESEAT)) & (patience >= 1)
+        return state.has_waited(task, patience) & has_tried & ~is_polishing.any() & ~is_reseating
 
     def stops_within_budget(self) -> bool:
         return self.patience is not None
@@ -127,4 +121,5 @@ class Auto(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        return Report(state.launched, state.minima)
+        confirmed = state.is_agreed(task, 0.25) & ~state.owes_reseating(task)
+        return Report(state.launched, state.minima, tally=state.tally, confirmed=confirmed)

@@ -7,92 +7,104 @@ from jaxglob.engine import random
 from jaxglob.engine.arrays import total
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point
-from jaxglob.local.levenberg_marquardt import foreseen_values
-from jaxglob.methods.fits.state import FRESH, LAUNCH, SCAN, SCREEN, Sequences, State
+from jaxglob.engine.rounding import diagonal_of
+from jaxglob.methods.fits.projection import Freedom, Projection, project
+from jaxglob.methods.fits.state import FRESH, LAUNCH, RESEAT, SCREEN, SETTLE, SURVEY, State
+from jaxglob.methods.shared.reseating import Reseating, spacing
+from jaxglob.methods.shared.starts import spread
 from jaxglob.problem.space import Space
 
 # Empirical.
-FRESH_ROUNDS, SCAN_ROUNDS = 12, 2  # The second is for each variable.
-NEAR_SHARE = 0.15  # Of a scan's moves, those that stay near the best point.
-LEAST_EFFECT = 0.1  # The weakest variable is scanned up to ten times as often as the strongest.
-
-
-def foresees(task: Task) -> bool:
-    """Whether candidates are judged with their Jacobian. By differences, four times as many values cost less."""
-    return task.gradient_cost == 1
+FORESIGHT = 2.0  # How far a variable that is not linear may step when a start is judged.
+APPROACH = 0.999  # A height that is solved for stops short of zero, which would hide its term.
+DRAWS_IF_DEAR = 6
+CATCHING_UP = 0.3
 
 
 def ask(task: Task, state: State) -> tuple[State, Query]:
-    space, sequences, (key, draw) = task.space, state.sequences, random.split(state.key)
-    rows = len(state.candidates.x) * (1 if foresees(task) else 4)
+    space, rows, (key, draw) = task.space, state.rows, random.split(state.key)
+    numbers = jnp.arange(rows, dtype=jnp.int32)
+    is_sweeping = (state.kind == RESEAT) & state.reseating.is_sweeping
+    live = is_sweeping | ~task.is_dear | (numbers < DRAWS_IF_DEAR * len(state.doubted))
 
-    def anywhere() -> tuple[Sequences, jax.Array]:
-        numbers = sequences.fresh + jnp.arange(rows, dtype=jnp.int32)
-        return sequences._replace(fresh=numbers[-1] + 1), fresh(
-            space, sequences.key, numbers, state.fresh_turns
-        )
+    def anywhere() -> Query:
+        return Query(fresh(space, state.sequence, rows * state.fresh_turns + numbers, state.fresh_turns), live)
 
-    sequences, x = jax.lax.cond(
-        state.kind == FRESH, anywhere, lambda: _scan(space, sequences, draw, state.best.x, rows)
-    )
-    return state._replace(key=key, sequences=sequences), Query(x)
+    def reseated() -> Query:
+        return Query(state.reseating.candidates(task, draw, state.survey.terms, rows), live)
+
+    index = jnp.where(state.kind == SURVEY, 2, jnp.int32(state.kind == RESEAT))
+    query = jax.lax.switch(index, [anywhere, reseated, lambda: state.survey.query(task, draw, state.best.x, rows)])
+    return state._replace(key=key), query
 
 
 def tell(task: Task, state: State, reply: Reply) -> State:
-    points = reply.points()._replace(value=foreseen_values(task, reply)) if foresees(task) else reply.points()
-    if not foresees(task):
-        points = jax.vmap(Point.best)(jax.tree.map(lambda leaf: leaf.reshape(-1, 4, *leaf.shape[1:]), points))
-    rounds = jnp.where(state.kind == SCAN, SCAN_ROUNDS * min(task.space.size, 50), FRESH_ROUNDS)
-    return state.charge(total(reply.live))._replace(
-        stage=jnp.where(state.rounds + 1 >= rounds, LAUNCH, SCREEN),
-        rounds=state.rounds + 1,
-        candidates=select(points.beats(state.candidates), points, state.candidates),
-        sequences=state.sequences._replace(effects=_effects(state, reply)),
+    reseating, terms, lanes = state.reseating, state.survey.terms, len(state.doubted)
+    is_surveying, is_sweeping = state.kind == SURVEY, (state.kind == RESEAT) & reseating.is_sweeping
+    is_moved = (jnp.arange(task.space.size, dtype=jnp.int32) == reseating.variable) & (state.kind == RESEAT)
+    projection = project(task, reply, _freedom(task, state, reply, is_sweeping, is_moved), is_moved)
+
+    solved = jnp.where(terms.linear[None], reply.x + projection.step, reply.x)
+    points = Point(solved, projection.value, reply.violation)
+    by_lane = jax.tree.map(lambda leaf: leaf[: len(leaf) // lanes * lanes].reshape(-1, lanes, *leaf.shape[1:]), points)
+    survey = select(is_surveying, state.survey.told(task, reply), state.survey)
+    reseating = select(
+        is_sweeping,
+        _swept(task, state, reply, projection),
+        select(state.kind == RESEAT, reseating.seated(), reseating),
+    )
+    goes_on = jnp.where(is_surveying, survey.is_under_way, reseating.is_sweeping)
+    return state._replace(
+        stage=jnp.where(is_surveying | is_sweeping, jnp.where(goes_on, SCREEN, SETTLE), LAUNCH),
+        survey=survey,
+        reseating=reseating,
+        candidates=jax.vmap(Point.best, 1)(by_lane),
+        spent=state.spent + total(reply.live),
     )
 
 
 def fresh(space: Space, key: jax.Array, numbers: jax.Array, turn: jax.Array) -> jax.Array:
-    """Low-discrepancy points. Without bounds, some turns look beyond the start region and some nearer to zero,
-    since a guess is often wrong by a factor."""
+    """Low-discrepancy points. Without bounds, every third turn looks nearer to zero than the guess."""
     unit = random.low_discrepancy(key, numbers, space.size, space.dtype)
-    is_open, look = ~jnp.isfinite(space.upper - space.lower)[None], turn % 3
-    factor = (2 ** (turn // 3 % 10 + 1)).astype(space.dtype)
-    x = space.spread(
-        jnp.where(is_open & (look == 2), 0.5 + (unit - 0.5) * factor, unit), jnp.full_like(numbers, turn)
-    )
+    x = spread(space, unit, jnp.full_like(numbers, turn), True)
     shrunk = x * 1e-4 ** random.uniform(random.fold_in(key, numbers[0]), x.shape, space.dtype)
     is_inside = (space.lower[None] <= shrunk) & (shrunk <= space.upper[None])
-    has_zero = (space.start_lower <= 0) & (space.start_upper >= 0)
-    return jnp.where(is_open & has_zero[None] & is_inside & (look == 1), shrunk, x)
+    has_zero = ~jnp.isfinite(space.upper - space.lower) & (space.start_lower <= 0) & (space.start_upper >= 0)
+    return jnp.where(has_zero[None] & is_inside & (turn % 3 == 1), shrunk, x)
 
 
-def _scan(
-    space: Space, sequences: Sequences, key: jax.Array, x: jax.Array, rows: int
-) -> tuple[Sequences, jax.Array]:
-    """`x` with one variable moved. One that has little effect is drawn often: it may place a term that is wasted."""
-    draws = random.uniform(key, (rows, space.size + 2), space.dtype)
-    waits = jnp.where(
-        (space.lower < space.upper)[None], -jnp.log(draws[:, 2:]) * sequences.effects[None], jnp.inf
+def _freedom(task: Task, state: State, reply: Reply, is_sweeping: jax.Array, is_moved: jax.Array) -> Freedom:
+    """In a sweep every other variable steps freely, so that the score does not depend on a phase or a height.
+
+    A start is judged within the bounds. A drawn variable whose term has a height is held, since its column of J is as
+    wrong as that height. The others that are not linear take a damped step.
+    """
+    space, terms = task.space, state.survey.terms
+    is_drawn = (state.kind == FRESH) | is_moved | terms.with_variable(state.reseating.variable)
+    is_held = is_drawn & (terms.coupled & terms.linear[None]).any(axis=1)
+    length, value = space.length(reply.x), jnp.where(reply.sound, reply.value, 0)[:, None]
+    stiffness = jax.vmap(diagonal_of)(reply.curvature)
+    damping = jnp.sqrt(value) * jnp.sqrt(stiffness + value / length / length) / (FORESIGHT**2 * length)
+    return Freedom(
+        free=jnp.where(is_sweeping, ~is_moved, ~is_held)[None],
+        damping=jnp.where(is_sweeping | terms.linear[None], 0, damping),
+        lower=jnp.where(is_sweeping, -jnp.inf, APPROACH * (space.lower[None] - reply.x)),
+        upper=jnp.where(is_sweeping, jnp.inf, APPROACH * (space.upper[None] - reply.x)),
     )
-    is_moved, is_near = waits <= waits.min(axis=1, keepdims=True), draws[:, :1] < NEAR_SHARE
-    counts = sequences.scanned[None] + jnp.cumsum(is_moved & ~is_near, axis=0, dtype=jnp.int32)
-    numbers = jnp.where(is_moved, counts, 0).max(axis=1)
-    unit = random.uniform(sequences.key, (1, space.size), space.dtype) + random.low_discrepancy(
-        sequences.key, numbers, 1, space.dtype
-    )
-    # From a thousandth to a third of the variable's length, either way.
-    side = 2 * draws[:, 1:2] - 1
-    step = space.length(x)[None] / 3 * 300 ** -jnp.abs(side)
-    if space.integer is not None:
-        step = jnp.where(space.integer[None], jnp.maximum(step, 1), step)
-    moved = jnp.where(is_near, x[None] + jnp.sign(side) * step, space.spread(unit % 1, numbers))
-    return sequences._replace(scanned=counts[-1]), jnp.where(is_moved, moved, x[None])
 
 
-def _effects(state: State, reply: Reply) -> jax.Array:
-    """A running mean of the root of the relative change of the value."""
-    best = jnp.where((state.best.value > 0) & (state.best.value < jnp.inf), state.best.value, 1)
-    effect = jnp.clip(jnp.sqrt(jnp.abs(reply.value / best - 1)), LEAST_EFFECT, 1)
-    is_moved = (state.kind == SCAN) & (reply.x != state.best.x[None])
-    seen, old = jnp.where(is_moved, effect[:, None], 0).max(axis=0), state.sequences.effects
-    return jnp.where(seen > 0, (old + seen) / 2, old)
+def _swept(task: Task, state: State, reply: Reply, projection: Projection) -> Reseating:
+    """The swept variable steps too, but no further than halfway to the next point."""
+    reseating, current, best = state.reseating, state.current.value, state.best.value
+    x, (_, value, slope, curvature) = reseating.column(reply.x), projection
+    reach = spacing(x) / 2
+    lower, upper = (side[reseating.variable] - x for side in (task.space.lower, task.space.upper))
+    step = jnp.clip(-slope / jnp.where(curvature > 0, curvature, 1), jnp.maximum(-reach, lower), jnp.minimum(reach, upper))
+    scores = value + step * (slope + step * curvature / 2)
+    # What the other variables make up for needs no points: the phase of a wave takes up the distance to its epoch.
+    whole = reseating.column(jax.vmap(diagonal_of)(reply.curvature))
+    shares = jnp.where(whole > 0, curvature / jnp.where(whole > 0, whole, 1), 1)
+    # A search that is behind need not sweep on once it sees a way to the best value.
+    enough = jnp.where(state.is_leading, -jnp.inf, best + CATCHING_UP * (current - best))
+    scores = jnp.where(scores < jnp.inf, scores, jnp.inf)
+    return reseating.swept(reply, x + step, scores, jnp.sqrt(shares.mean()), current, enough)

@@ -1,0 +1,1 @@
+"""Published fits to real data, and simulated problems of the same kinds."""

@@ -1,0 +1,23 @@
+"""One problem with its data, as every solver gets it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    fun: Callable[..., Any]
+    """Of `(x, *args)`: residuals that are divided by their noise, or else a negative log-likelihood."""
+    is_fit: bool
+    bounds: list[tuple[float, float]]
+    truth: Any
+    """A point in the basin of the right answer."""
+    args: tuple[Any, ...] = ()
+    log_scale: Any = None
+    tolerance: float = 0.1
+    """A run is right if it ends within this of the lowest value known."""
+    reference: float = np.inf

@@ -1,0 +1,78 @@
+"""How many independent searches ended where: the evidence for the best minimum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxglob.engine.archive import CAPACITY, Archive, are_same
+from jaxglob.engine.arrays import lowest, lowest_row, total
+from jaxglob.problem.space import Space
+
+# Empirical. A search that was interrupted still counts for a minimum if it came
+NEAR = 0.02  # within this share of each variable's length,
+NEARLY_LEVEL = 0.01  # and within this share of that minimum's height above the best.
+FEWEST_AGREEING = 3
+
+
+class Tally(NamedTuple):
+    searches: jax.Array
+    hits: jax.Array
+    """For each row of the method's archive of minima, the searches that ended there."""
+    agreeing: jax.Array
+    """Those that ended at the best value, in any place. Like terms that change places give the same value."""
+    floor: jax.Array
+    """A value below this is a new best, for which the counts do not speak."""
+
+    @classmethod
+    def empty(cls, space: Space) -> "Tally":
+        zero = jnp.int32(0)
+        return cls(zero, jnp.zeros(CAPACITY, jnp.int32), zero, jnp.asarray(jnp.inf, space.dtype))
+
+    def following(
+        self, space: Space, before: Archive, after: Archive, best: jax.Array, level: jax.Array
+    ) -> "Tally":
+        """The counts once the archive has changed and the best value is `best`, give or take `level`."""
+        is_kept, is_new = are_same(space, after.x, before.x) & (before.value < jnp.inf), best < self.floor
+        return self._replace(
+            hits=jnp.where(is_kept, self.hits, 0),
+            agreeing=jnp.where(is_new, 0, self.agreeing),
+            floor=jnp.where(is_new, best - level, self.floor),
+        )
+
+    def counting(
+        self, space: Space, minima: Archive, x: jax.Array, values: jax.Array, best: jax.Array, level: jax.Array
+    ) -> "Tally":
+        """With the searches that ended at the rows of `x`. An infinite value marks a row that does not count."""
+        is_listed, is_counted = minima.value < jnp.inf, values < jnp.inf
+        best = jnp.where(best < jnp.inf, best, 0)
+        heights, agree = jnp.where(is_listed, minima.value, best) - best, values <= best + level
+
+        def credit(x: jax.Array, value: jax.Array, agrees: jax.Array) -> jax.Array:
+            distances = (jnp.abs(minima.x - x[None]) / space.length(x)[None]).max(axis=1)
+            is_level = jnp.abs(value - best - heights) <= level + NEARLY_LEVEL * heights
+            distances = jnp.where(is_listed & is_level & (agrees | (distances < NEAR)), distances, jnp.inf)
+            return (jnp.arange(CAPACITY, dtype=jnp.int32) == lowest_row(distances)) & (lowest(distances) < jnp.inf)
+
+        return self._replace(
+            searches=self.searches + total(is_counted),
+            hits=self.hits + total(jax.vmap(credit)(x, values, agree)),
+            agreeing=self.agreeing + total(agree),
+        )
+
+    @property
+    def is_unanimous(self) -> jax.Array:
+        return (self.agreeing == self.searches) & (self.searches > 1)
+
+    def missed(self, dtype: jnp.dtype) -> jax.Array:
+        """The share of the searches that ended above the best value."""
+        return 1 - self.agreeing.astype(dtype) / jnp.maximum(self.searches, 1).astype(dtype)
+
+    def suffices(self, least: jax.Array | float, doubt: jax.Array | float) -> jax.Array:
+        """Whether several searches agree, among at least `least` (1 + `doubt` m), where m is the share that missed.
+
+        Where searches end in many places, a better minimum may have a small basin, and more must be tried.
+        """
+        dtype = self.floor.dtype
+        has_tried = self.searches.astype(dtype) >= least * (1 + doubt * self.missed(dtype))
+        return has_tried & (self.agreeing >= FEWEST_AGREEING)

@@ -1,0 +1,1 @@
+"""What the default method and its form for fits have in common."""

@@ -1,0 +1,21 @@
+"""How much searching a function deserves while the evidence is weak. It is read from the program, with no clock."""
+
+from jaxglob.problem.model import Model
+
+# Empirical, in nanoseconds of one core. The estimate is good to a factor of about three.
+ALLOWED = 9e9
+FOR_ANY_POINT = 25_000
+FOR_A_COLUMN, FOR_A_GRADIENT = 0.8, 5.0  # Of a Jacobian, and of a scalar, for each unit of `Traits.work`.
+
+UNSEEN_CALLS = 10_000
+"""The calls that a function is allowed if its cost does not show, as that of a black box does not."""
+
+
+def allowance_of(model: Model, size: int) -> int:
+    """The number of values with their derivatives that take about `ALLOWED`."""
+    if model.traits.calls_users_python:
+        return UNSEEN_CALLS // model.price
+    passes = FOR_A_COLUMN * (1 + size) if model.least_squares else FOR_A_GRADIENT
+    if model.price > 1:
+        passes = FOR_A_GRADIENT * model.price
+    return int(ALLOWED / (FOR_ANY_POINT + passes * model.traits.work))
