@@ -21,3 +21,7 @@ class Case:
     tolerance: float = 0.1
     """A run is right if it ends within this of the lowest value known."""
     reference: float = np.inf
+
+    def value(self, x: Any) -> Any:
+        """Chi-square, or the negative log-likelihood."""
+        return (self.fun(x, *self.args) ** 2).sum() if self.is_fit else self.fun(x, *self.args)

@@ -20,14 +20,27 @@ TURN = 2 * np.pi
 ANGLE = (0, TURN)
 
 
-def _fit(name: str, model: Any, t: Any, truth: Any, bounds: Any, noise: float, rng: Generator, **more: Any) -> Case:
+def _fit(
+    name: str, model: Any, t: Any, truth: Any, bounds: Any, noise: float, rng: Generator, **more: Any
+) -> Case:
     clean = np.asarray(model(np.array(truth, float), t))
     data = clean + rng.normal(0, noise, clean.shape)
     return Case(name, lambda x, t, y: (model(x, t) - y) / noise, True, bounds, truth, (t, data), **more)
 
 
-def _likelihood(name: str, log_density: Any, data: tuple[Any, ...], truth: Any, bounds: Any, **more: Any) -> Case:
-    return Case(name, lambda x, *data: -log_density(x, *data).sum(), False, bounds, truth, data, tolerance=0.05, **more)
+def _likelihood(
+    name: str, log_density: Any, data: tuple[Any, ...], truth: Any, bounds: Any, **more: Any
+) -> Case:
+    return Case(
+        name,
+        lambda x, *data: -log_density(x, *data).sum(),
+        False,
+        bounds,
+        truth,
+        data,
+        tolerance=0.05,
+        **more,
+    )
 
 
 def _nights(rng: Generator, count: int, years: int) -> np.ndarray:
@@ -63,7 +76,9 @@ def sinusoid(rng: Generator) -> Case:
         return x[0] + x[1] * jnp.sin(TURN * t / x[2] + x[3])
 
     truth = [rng.normal(), 1, _decades(rng, 0.25, 50), rng.uniform(*ANGLE)]
-    return _fit("sinusoid", model, _nights(rng, 70, 6), truth, [(-9, 9), (0, 10), (0.2, 100), ANGLE], 0.7, rng)
+    return _fit(
+        "sinusoid", model, _nights(rng, 70, 6), truth, [(-9, 9), (0, 10), (0.2, 100), ANGLE], 0.7, rng
+    )
 
 
 def two_frequencies(rng: Generator) -> Case:
@@ -96,7 +111,9 @@ def periodic_counts(rng: Generator) -> Case:
     t, truth = _nights(rng, 100, 4), [1.5, 0.5, rng.uniform(0.05, 4), rng.uniform(*ANGLE)]
     data = t, rng.poisson(rate(truth, t)).astype(float)
     bounds = [(-3, 5), (0, 3), (0.01, 4), ANGLE]
-    return _likelihood("periodic counts", lambda x, t, k: stats.poisson.logpmf(k, rate(x, t)), data, truth, bounds)
+    return _likelihood(
+        "periodic counts", lambda x, t, k: stats.poisson.logpmf(k, rate(x, t)), data, truth, bounds
+    )
 
 
 def three_modes(rng: Generator) -> Case:
@@ -174,7 +191,9 @@ def exponentials(rng: Generator) -> Case:
         return jnp.sum(height * jnp.exp(-rate * t), axis=0)
 
     truth = _terms([8, 3, 1, 0.25], np.exp(_apart(rng, 4, np.log(0.02), np.log(60), 1.7)))
-    return _fit("four exponentials", model, np.geomspace(3e-3, 200, 120), truth, [(0, 100), (0, 1000)] * 4, 0.004, rng)
+    return _fit(
+        "four exponentials", model, np.geomspace(3e-3, 200, 120), truth, [(0, 100), (0, 1000)] * 4, 0.004, rng
+    )
 
 
 def oscillators(rng: Generator) -> Case:
@@ -258,7 +277,11 @@ def _mixture(name: str, log_density: Any, data: Any, weights: Any, terms: list[f
 
 
 def normal_mixture(rng: Generator) -> Case:
-    weights, means, widths = [0.55, 0.3, 0.1, 0.05], _apart(rng, 4, -8, 8, 2.5), np.array([1.5, 0.9, 0.6, 0.15])
+    weights, means, widths = (
+        [0.55, 0.3, 0.1, 0.05],
+        _apart(rng, 4, -8, 8, 2.5),
+        np.array([1.5, 0.9, 0.6, 0.15]),
+    )
     labels = rng.choice(4, 500, p=weights)
     data = (rng.normal(means[labels], widths[labels]),)
     bounds = [(-12, 12), (0.1, 6)]
@@ -300,7 +323,9 @@ def lifetime_mixture(rng: Generator) -> Case:
     weights, lives, shapes = [0.6, 0.3, 0.1], np.exp(_apart(rng, 3, 2, 6, 0.9)), np.array([1.3, 4, 12])
     labels = rng.choice(3, 400, p=weights)
     data = (lives[labels] * rng.weibull(shapes[labels]),)
-    return _mixture("three Weibulls", log_density, data, weights, _terms(lives, shapes), [(1, 1000), (0.5, 20)])
+    return _mixture(
+        "three Weibulls", log_density, data, weights, _terms(lives, shapes), [(1, 1000), (0.5, 20)]
+    )
 
 
 TUNING: dict[str, list[Maker]] = {

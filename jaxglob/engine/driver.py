@@ -237,9 +237,10 @@ class Driver:
         status, success = self._verdict(run, archive)
         tally = Tally.empty(space) if report.tally is None else report.tally
         minima, count, hits = archive.led_by(space, ledger.x, best_value, tally.hits)
-        counts = {} if report.tally is None else {"searches": tally.searches, "hits": hits}
         # A search that was stopped may just have found a lower point.
-        is_tallied = (best_value >= tally.floor) & (best_value < jnp.inf)
+        is_tallied, is_found = best_value >= tally.floor, best_value < jnp.inf
+        finder = (is_found & (tally.is_derived | ~is_tallied | (tally.agreeing == 0))).astype(jnp.int32)
+        counts = {"searches": tally.searches + finder, "hits": hits.at[0].add(finder)}
         return Result(
             x=layout.unflatten(ledger.x),
             fun=ledger.value,
@@ -255,9 +256,9 @@ class Driver:
                 jnp.where(written, ledger.history_value, best_value),
             ),
             minima=Minima(layout.unflatten(minima.x), minima.value, count),
-            info=(report.info or {}) | counts,
+            info=(report.info or {}) | ({} if report.tally is None else counts),
             confirmed=report.confirmed & is_tallied & success,
-            _agreeing=jnp.where(is_tallied, tally.agreeing, 0),
+            _agreeing=jnp.where(is_tallied & is_found, tally.agreeing, 0) + finder,
             nerr=jnp.int32(0),
         )
 

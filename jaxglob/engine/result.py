@@ -59,6 +59,19 @@ _MESSAGES = {
 }
 
 
+_SEARCHED = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
+_COUNTS = ("searches", "hits")
+
+
+def _evidence(status: int, searches: int, agreeing: int, confirmed: bool) -> str:
+    if searches == 0 or status not in _SEARCHED:
+        return ""
+    count = f" {agreeing} of {searches} independent search{'es' * int(searches > 1)} reached the best value"
+    if confirmed:
+        return f"{count}."
+    return f"{count}, too few to confirm it. Search longer with a larger max_evals, or compare other keys."
+
+
 class Minima(NamedTuple):
     """Distinct local minima, best first. The first `count` rows are valid, and row 0 is the result itself."""
 
@@ -91,7 +104,8 @@ class Result:
         aux: With `has_aux`, what the objective returned beside its value at `x`.
         history: The best feasible value, `history.fun`, against `history.nfev`.
         minima: The distinct local minima, best first: `x`, `fun` and their `count`.
-        info: Figures that belong to one method, such as the final radius of HiCS.
+        info: Figures that belong to one method, such as the final radius of HiCS. "auto" and "multistart" give
+            "searches", the independent searches that ended, and "hits", how many ended at each row of `minima`.
         nerr: Points at which a JAX function raised a runtime error. Each counts as a bad point.
         confirmed: Whether the search has evidence of its own for its best minimum, such as independent searches
             that ended there. It is no proof, and it is false for methods that gather no such evidence.
@@ -119,13 +133,18 @@ class Result:
 
     @property
     def message(self) -> Any:
-        """The status in words, or an array of them for a batch. It is not available inside `jit`."""
+        """The status and the evidence in words, or an array of them for a batch. It is not available inside `jit`."""
         status = np.asarray(self.status)
         is_narrow_by_default = (
             self.fun.dtype == np.float32 and jax.dtypes.canonicalize_dtype(float) == np.float32
         )
         advice = f" It ran in float32, JAX's default. {FLOAT64_ADVICE}" if is_narrow_by_default else ""
-        messages = np.vectorize(lambda code: _MESSAGES[code] + advice)(status)
+
+        def in_words(code: int, searches: int, agreeing: int, confirmed: bool) -> str:
+            return _MESSAGES[Status(code)] + _evidence(code, searches, agreeing, confirmed) + advice
+
+        figures = status, self.info.get("searches", 0), self._agreeing, self.confirmed
+        messages = np.vectorize(in_words)(*map(np.asarray, figures))
         return messages.item() if status.ndim == 0 else messages
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,7 +153,7 @@ class Result:
         JSON has no NaN or infinity, so they become None. `status` becomes its name, and `minima` and `history`
         lose the rows that only fill their arrays, except in a batch.
         """
-        names = [field.name for field in fields(Result)]
+        names = [field.name for field in fields(Result) if not field.name.startswith("_")]
         data = {name: getattr(self, name) for name in names} | {"message": self.message}
         data["status"] = np.array([status.name for status in Status])[np.asarray(self.status)]
         if np.ndim(self.status) == 0:
@@ -146,6 +165,8 @@ class Result:
 
             x, fun = jax.tree.map(valid, self.minima[:2], (self.x, self.fun))
             data["minima"] = Minima(x, fun, self.minima.count)
+            if "hits" in self.info:
+                data["info"] = self.info | {"hits": np.asarray(self.info["hits"])[:count]}
             data["history"] = jax.tree.map(lambda leaf: np.asarray(leaf)[:entries], self.history)
         return plain_data(data)
 
@@ -156,14 +177,17 @@ class Result:
         shown = {
             name: getattr(self, name) for name in ("success", "status", "fun", "x", "nfev", "njev", "nit")
         }
-        shown |= {"maxcv": self.maxcv} | ({} if self.aux is None else {"aux": self.aux}) | self.info | more
+        if "searches" in self.info:
+            shown = {"success": self.success, "confirmed": self.confirmed} | shown
+        shown |= {"maxcv": self.maxcv} | ({} if self.aux is None else {"aux": self.aux})
+        shown |= {name: value for name, value in self.info.items() if name not in _COUNTS} | more
         shown = {name: value for name, value in shown.items() if name not in without}
         if is_concrete(self.status) and self.status.ndim == 0:
             shown = {"message": self.message, **shown, "minima": f"{self.minima.count} distinct"}
             shown["status"] = Status(int(self.status)).name
         with np.printoptions(threshold=12, linewidth=90):
             texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf) if is_concrete(leaf) else leaf), shown)
-        return "\n".join(f"{name:>8}: " + str(texts[name]).replace("\n", "\n" + " " * 10) for name in shown)
+        return "\n".join(f"{name:>9}: " + str(texts[name]).replace("\n", "\n" + " " * 11) for name in shown)
 
 
 def plain_data(value: Any) -> Any:

@@ -12,7 +12,9 @@ from jaxglob.problem.space import Space
 # Empirical. A search that was interrupted still counts for a minimum if it came
 NEAR = 0.02  # within this share of each variable's length,
 NEARLY_LEVEL = 0.01  # and within this share of that minimum's height above the best.
-FEWEST_AGREEING = 3
+AGREEMENT = 1e-6  # Searches agree if their values differ by less than this share of the function's own scale.
+FEWEST_AGREEING, MORE_IF_RARE = 3, 3
+CONFIRMING = 0.25  # The share of the searches that a method wants before it stops, which confirms a result.
 
 
 class Tally(NamedTuple):
@@ -23,11 +25,15 @@ class Tally(NamedTuple):
     """Those that ended at the best value, in any place. Like terms that change places give the same value."""
     floor: jax.Array
     """A value below this is a new best, for which the counts do not speak."""
+    is_derived: jax.Array
+    """Whether that value was reached by moving on from earlier ends. All such moves together are one more search."""
 
     @classmethod
     def empty(cls, space: Space) -> "Tally":
         zero = jnp.int32(0)
-        return cls(zero, jnp.zeros(CAPACITY, jnp.int32), zero, jnp.asarray(jnp.inf, space.dtype))
+        return cls(
+            zero, jnp.zeros(CAPACITY, jnp.int32), zero, jnp.asarray(jnp.inf, space.dtype), jnp.bool_(False)
+        )
 
     def following(
         self, space: Space, before: Archive, after: Archive, best: jax.Array, level: jax.Array
@@ -41,7 +47,13 @@ class Tally(NamedTuple):
         )
 
     def counting(
-        self, space: Space, minima: Archive, x: jax.Array, values: jax.Array, best: jax.Array, level: jax.Array
+        self,
+        space: Space,
+        minima: Archive,
+        x: jax.Array,
+        values: jax.Array,
+        best: jax.Array,
+        level: jax.Array,
     ) -> "Tally":
         """With the searches that ended at the rows of `x`. An infinite value marks a row that does not count."""
         is_listed, is_counted = minima.value < jnp.inf, values < jnp.inf
@@ -52,7 +64,9 @@ class Tally(NamedTuple):
             distances = (jnp.abs(minima.x - x[None]) / space.length(x)[None]).max(axis=1)
             is_level = jnp.abs(value - best - heights) <= level + NEARLY_LEVEL * heights
             distances = jnp.where(is_listed & is_level & (agrees | (distances < NEAR)), distances, jnp.inf)
-            return (jnp.arange(CAPACITY, dtype=jnp.int32) == lowest_row(distances)) & (lowest(distances) < jnp.inf)
+            return (jnp.arange(CAPACITY, dtype=jnp.int32) == lowest_row(distances)) & (
+                lowest(distances) < jnp.inf
+            )
 
         return self._replace(
             searches=self.searches + total(is_counted),
@@ -61,18 +75,28 @@ class Tally(NamedTuple):
         )
 
     @property
+    def agrees(self) -> jax.Array:
+        """Whether enough searches have reached the best value.
+
+        A better minimum that is as easy to find stays unseen with a chance of one in 2^k, after k have. Where most
+        searches miss, many minima are about as easy to find, so k must be larger.
+        """
+        more = (MORE_IF_RARE * self.missed**4 + 0.5).astype(jnp.int32)
+        return self.agreeing + self.is_derived.astype(jnp.int32) >= FEWEST_AGREEING + more
+
+    @property
     def is_unanimous(self) -> jax.Array:
         return (self.agreeing == self.searches) & (self.searches > 1)
 
-    def missed(self, dtype: jnp.dtype) -> jax.Array:
+    @property
+    def missed(self) -> jax.Array:
         """The share of the searches that ended above the best value."""
+        dtype = self.floor.dtype
         return 1 - self.agreeing.astype(dtype) / jnp.maximum(self.searches, 1).astype(dtype)
 
-    def suffices(self, least: jax.Array | float, doubt: jax.Array | float) -> jax.Array:
-        """Whether several searches agree, among at least `least` (1 + `doubt` m), where m is the share that missed.
+    def has_tried(self, least: jax.Array | float, doubt: jax.Array | float) -> jax.Array:
+        """Whether there have been `least` (1 + `doubt` m) searches, where m is the share that missed.
 
         Where searches end in many places, a better minimum may have a small basin, and more must be tried.
         """
-        dtype = self.floor.dtype
-        has_tried = self.searches.astype(dtype) >= least * (1 + doubt * self.missed(dtype))
-        return has_tried & (self.agreeing >= FEWEST_AGREEING)
+        return self.searches.astype(self.floor.dtype) >= least * (1 + doubt * self.missed)

@@ -181,6 +181,11 @@ class Stepper:
         return True
 
     def restore(self, arrays: Arrays) -> bool:
+        if "asking" not in arrays:  # A migration has dropped the batch.
+            if fits := storage.fits("run", model := self._run(self._batch.asked), arrays):
+                with precision(self._dtype), with_jit():
+                    self._begin_with(storage.filled("run", model, arrays), arrays)
+            return fits
         stage = int(arrays["asking"])
         if (shape := self._shapes.get(stage)) is None:
             return False
@@ -199,10 +204,11 @@ class Stepper:
 
     def restart(self, settings: Settings, arrays: Arrays) -> None:
         with precision(self._dtype), with_jit():
-            run = salvage(
-                self._packing.unpack(self._solver.start(self._solver.prepare(settings))).run, arrays
-            )
-            self._begin(self._solver.holding(self._context, run), storage.unpack("best_aux", arrays))
+            run = self._packing.unpack(self._solver.start(self._solver.prepare(settings))).run
+            self._begin_with(salvage(run, arrays), arrays)
+
+    def _begin_with(self, run: Run, arrays: Arrays) -> None:
+        self._begin(self._solver.holding(self._context, run), storage.unpack("best_aux", arrays))
 
     def _run(self, position: _Position) -> Run:
         return self._packing.unpack(position.buffers).run

@@ -1,21 +1,27 @@
 """Local searches from low-discrepancy starts."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine import random
-from jaxglob.engine.archive import Archive
+from jaxglob.engine.archive import Archive, are_same
+from jaxglob.engine.arrays import lowest, lowest_row
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.engine.tally import AGREEMENT, Tally
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
 from jaxglob.local.solver import Lane, LocalSolver
+from jaxglob.methods.shared.migration import uncounted, with_state
 
 DESCEND, REFILL = range(2)
+FEWEST_SEARCHES, DOUBT = 5, 3
+"""Empirical, for a result to be confirmed. See `Tally.has_tried`."""
 
 
 class State(NamedTuple):
@@ -25,6 +31,11 @@ class State(NamedTuple):
     started: jax.Array
     """How many searches have begun."""
     minima: Archive
+    tally: Tally
+
+
+def _with_tally(arrays: Arrays) -> Arrays:
+    return with_state(arrays, {"tally": uncounted(arrays["best.x"].dtype)})
 
 
 class Multistart(Method):
@@ -54,11 +65,15 @@ class Multistart(Method):
     local: LocalSolver = QuasiNewton()
     max_steps: int = option(default=5000, at_least=1)
 
+    migrations: ClassVar = (_with_tally,)
+
     def init(self, task: Task, key: jax.Array) -> State:
         numbers = jnp.arange(self.lanes or (256 if task.on_accelerator else 4), dtype=jnp.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
         lanes = abandon(lanes, ~self._wanted(task, numbers))
-        return State(DESCEND, key, lanes, searching(lanes).sum(), Archive.empty(task.space))
+        return State(
+            DESCEND, key, lanes, searching(lanes).sum(), Archive.empty(task.space), Tally.empty(task.space)
+        )
 
     def stages(self, task: Task) -> Sequence[Stage]:
         return Evaluate(self.ask, self.tell, gradient=True), Decide(self.refill)
@@ -77,9 +92,12 @@ class Multistart(Method):
         ended = ~searching(state.lanes)
         numbers = state.started + jnp.cumsum(ended, dtype=jnp.int32) - 1
         chosen = ended & self._wanted(task, numbers)
-        lanes = self._lanes(task).refill(state.lanes, chosen, self._start_points(task, state.key, numbers))
+        # A lane that stays idle must not be counted again.
+        counted = state.lanes._replace(steps=jnp.where(ended, 0, state.lanes.steps))
+        lanes = self._lanes(task).refill(counted, chosen, self._start_points(task, state.key, numbers))
         stage = jnp.where(searching(lanes).any(), DESCEND, FINISHED)
-        return State(stage, state.key, lanes, state.started + chosen.sum(dtype=jnp.int32), minima)
+        started = state.started + chosen.sum(dtype=jnp.int32)
+        return State(stage, state.key, lanes, started, minima, _tallied(task, state, minima))
 
     def may_stop(self, task: Task, state: State) -> jax.Array | bool:
         ended = state.started - len(state.lanes.x)
@@ -89,7 +107,8 @@ class Multistart(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        return Report(state.started, state.minima)
+        confirmed = state.tally.agrees & state.tally.has_tried(FEWEST_SEARCHES, DOUBT)
+        return Report(state.started, state.minima, tally=state.tally, confirmed=confirmed)
 
     def _wanted(self, task: Task, numbers: jax.Array) -> jax.Array:
         return (
@@ -107,6 +126,21 @@ class Multistart(Method):
         if task.least_squares and type(self.local) is QuasiNewton:
             return Lanes.of(task, default_solver(task, self.local.first_step))
         return Lanes.of(task, self.local)
+
+
+def _tallied(task: Task, state: State, minima: Archive) -> Tally:
+    """With the searches that have just ended. The only scale of the values is how far apart the minima lie."""
+    space, lanes, best = task.space, state.lanes, lowest(minima.value)
+    finite = jnp.where(best < jnp.inf, best, 0)
+    height = jnp.where(minima.value < jnp.inf, minima.value - finite, 0).max()
+    level = max(AGREEMENT, 100 * space.eps) * height + 100 * space.eps * jnp.abs(finite)
+    is_there = are_same(space, lanes.x, minima.x[lowest_row(minima.value)]) & (best < jnp.inf)
+    values = jnp.where(
+        lanes.violation > 0, jnp.finfo(space.dtype).max, jnp.where(is_there, best, lanes.value)
+    )
+    values = jnp.where(~searching(lanes) & (lanes.steps > 0), values, jnp.inf)
+    tally = state.tally.following(space, state.minima, minima, best, level)
+    return tally.counting(space, minima, lanes.x, values, best, level)
 
 
 def _given(task: Task) -> int:

@@ -120,10 +120,14 @@ def _not_inlined(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
 
 def _mark_loops(jaxpr: core.Jaxpr) -> core.Jaxpr:
     def mark(equation: core.JaxprEqn) -> core.JaxprEqn:
-        if (name := {"while": "body_jaxpr", "scan": "jaxpr", "jit": "jaxpr"}.get(equation.primitive.name)) is None:
+        if (
+            name := {"while": "body_jaxpr", "scan": "jaxpr", "jit": "jaxpr"}.get(equation.primitive.name)
+        ) is None:
             return equation
         if equation.primitive.name == "jit" or not _is_known_equation(equation):
-            return equation.replace(params=equation.params | {name: equation.params[name].map_jaxpr(_mark_loops)})
+            return equation.replace(
+                params=equation.params | {name: equation.params[name].map_jaxpr(_mark_loops)}
+            )
         loop = _marked(functools.partial(equation.primitive.bind, **equation.params))
         (call,) = jax.make_jaxpr(jax.jit(loop))(*(variable.aval for variable in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)

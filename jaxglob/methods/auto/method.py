@@ -11,11 +11,22 @@ from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
-from jaxglob.engine.tally import Tally
-from jaxglob.methods.auto import blurring, breeding, descending, evolving, noise, sampling, screening, sweeping
+from jaxglob.engine.tally import CONFIRMING, Tally
+from jaxglob.methods.auto import (
+    blurring,
+    breeding,
+    chain,
+    descending,
+    evolving,
+    noise,
+    sampling,
+    screening,
+    settling,
+    sweeping,
+)
 from jaxglob.methods.auto.effort import FRESH, PROBE, RESEAT, Effort, shares_for
 from jaxglob.methods.auto.evidence import Evidence
-from jaxglob.methods.auto.migration import from_first_release
+from jaxglob.methods.auto.migration import from_first_release, from_second_release
 from jaxglob.methods.auto.state import FEWEST_SEARCHES, LAUNCH, ROWS, SAMPLE, State
 from jaxglob.methods.auto.walker import Walker
 
@@ -60,7 +71,7 @@ class Auto(Method):
     lanes: int | None = option(default=None, static=True, at_least=1)
     patience: float | None = option(default=None, above=0)
 
-    migrations: ClassVar = (from_first_release,)
+    migrations: ClassVar = (from_first_release, from_second_release)
 
     def init(self, task: Task, key: jax.Array) -> State:
         space, lanes = task.space, self.lanes or (64 if task.on_accelerator else 1)
@@ -87,7 +98,7 @@ class Auto(Method):
             breeding=breeding.unborn(task, ROWS * lanes) if breeding.applies(task) else None,
             blurring=blurring.first(task, run_key) if blurring.applies(task) else None,
             noise=noise.unmeasured(task) if noise.applies(task) else None,
-            sweeping=sweeping.begin(task) if sweeping.applies(task) else None,
+            chain=chain.Chain.begin(task) if chain.applies(task) else None,
             launched=jnp.int32(0),
         )
 
@@ -96,10 +107,10 @@ class Auto(Method):
             Evaluate(sampling.ask, sampling.tell),
             Decide(descending.launch),
             Evaluate(descending.ask, descending.tell, gradient=True),
-            Decide(descending.settle),
+            Decide(settling.settle),
             Decide(sampling.adapt),
             *([Evaluate(blurring.ask, blurring.tell, gradient=True)] if blurring.applies(task) else []),
-            *([Evaluate(sweeping.ask, sweeping.tell, gradient=True)] if sweeping.applies(task) else []),
+            *([Evaluate(sweeping.ask, sweeping.tell, gradient=True)] if chain.applies(task) else []),
         )
 
     def shares(self, task: Task) -> jax.Array:
@@ -121,5 +132,6 @@ class Auto(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        confirmed = state.is_agreed(task, 0.25) & ~state.owes_reseating(task)
+        is_checked = state.chain is None or state.chain.is_following | ~state.owes_reseating(task)
+        confirmed = state.is_agreed(task, CONFIRMING) & is_checked
         return Report(state.launched, state.minima, tally=state.tally, confirmed=confirmed)

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.ranking import Point
 from jaxglob.local.solver import ABANDONED
 from jaxglob.methods.auto import evolving
 from jaxglob.methods.auto.breeding import Breeding
+from jaxglob.methods.auto.chain import Chain
 from jaxglob.methods.auto.effort import FRESH, LARGE, PARTS, Effort, shares_for
 from jaxglob.methods.auto.evidence import Evidence
 from jaxglob.methods.auto.noise import Noise
-from jaxglob.methods.auto.state import ROWS, SAMPLE
+from jaxglob.methods.auto.state import SAMPLE
 from jaxglob.methods.de.population import Population, capacity
+from jaxglob.methods.shared.migration import uncounted, unswept, with_state, without_work_in_hand
 
 
 def from_first_release(arrays: Arrays) -> Arrays:
@@ -68,22 +69,13 @@ def from_first_release(arrays: Arrays) -> Arrays:
         population = Population._make((members, x, zero, zero, zero, -one, one, np.ones((2, 2), dtype)))
         new["breeding"] = Breeding._make((population, np.int32(-1), infinity, infinity))
 
-    # The stored state may be some evaluations behind the best point, and this version would not repeat them.
-    ledger = {
-        name.replace("best.", "run.ledger."): a for name, a in arrays.items() if name.startswith("best.")
-    }
-    arrays = arrays | ledger | storage.by_name("run.state", new)
-    return arrays | _empty_batch(arrays, ROWS * lanes) if "asking" in arrays else arrays
+    return with_state(without_work_in_hand(arrays), new)
 
 
-def _empty_batch(arrays: Arrays, rows: int) -> Arrays:
-    """A black box's search is stored with a batch under way. The ledger has counted the answers to the old one."""
-    x, idle = arrays["best.x"], np.zeros(rows, bool)
-    constraints = arrays.get("run.state.descents.lanes.memory.point.constraints", np.zeros((1, 0))).shape[1]
-    return storage.pack("auxes", (storage.unpack("best_aux", arrays), {})) | {
-        "asking": np.asarray(SAMPLE, np.int32),
-        f"rows.{SAMPLE}.x": np.tile(x, (rows, 1)),
-        f"rows.{SAMPLE}.live": idle,
-        "answers.table": np.full((rows, 1 + constraints), np.nan, x.dtype),
-        "answers.known": idle,
-    }
+def from_second_release(arrays: Arrays) -> Arrays:
+    """Add the counts and the chain, which begin at the next end of a search."""
+    x = arrays["best.x"]
+    zeros, infinity, zero = np.zeros(len(x) + 1, x.dtype), x.dtype.type(np.inf), np.int32(0)
+    nowhere = Point._make((x, infinity, infinity))
+    chain = Chain._make((unswept(x), nowhere, np.False_, zero, zero, zeros, zeros, zero, np.int32(1)))
+    return with_state(arrays, {"tally": uncounted(x.dtype), "chain": chain})

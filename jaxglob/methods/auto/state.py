@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.engine import random
-from jaxglob.engine.tally import Tally
-from jaxglob.methods.shared.reseating import Terms
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.arrays import first_row, total
 from jaxglob.engine.protocol import Task, select
 from jaxglob.engine.ranking import Point
+from jaxglob.engine.tally import Tally
 from jaxglob.local.solver import Lane
 from jaxglob.methods.auto.effort import BREED, EVOLVE, FRESH, PROBE, RESEAT, SCAN, Effort
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
@@ -23,7 +22,12 @@ SWEEP = SMOOTH
 """Blurring is for many variables and sweeping for few, so the last stage is one or the other."""
 FIRST_STAGES = np.array([SAMPLE, SAMPLE, SAMPLE, LAUNCH, SAMPLE, SAMPLE, SMOOTH, SAMPLE, SWEEP], np.int32)
 
-FEWEST_SEARCHES, DOUBT, DOUBT_IF_DEAR, LONG_SHARE, PASSES = 8, 5, 2, 0.1, 1
+# Empirical.
+FEWEST_SEARCHES = 8
+DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
+LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the searches agree.
+LONGER_IF_UNSURE = 4
+
 ROWS = 8
 """The values that a step asks for, for each lane."""
 
@@ -63,7 +67,7 @@ class State(NamedTuple):
     breeding: Any
     blurring: Any
     noise: Any
-    sweeping: Any
+    chain: Any
     """The own state of each of these modules. The last four are None where they do not apply."""
     launched: jax.Array
 
@@ -90,7 +94,7 @@ class State(NamedTuple):
         if self.noise is not None:
             part = jnp.where(self.noise.is_due & (self.best.value < jnp.inf) & ~has_starts, PROBE, part)
         state = self
-        if self.sweeping is not None:
+        if self.chain is not None:
             state, reseats = self._reseating(task, ~has_starts)
             part = jnp.where(reseats, RESEAT, part)
 
@@ -113,7 +117,7 @@ class State(NamedTuple):
         return state.with_starts(jnp.arange(len(vacant), dtype=jnp.int32) == first_row(vacant), point)
 
     def has_waited(self, task: Task, patience: jax.Array | float = 1) -> jax.Array:
-        """Whether the best minimum has stood for long enough, or the searches agree on it and more would take long."""
+        """Whether the best minimum has stood for long enough, given the evidence and what more would cost."""
         evidence, dtype = self.evidence, task.space.dtype
         wait = evidence.wait(task, self.known_count) * patience
         # A population that is ahead of the best minimum gets time to hand its point over.
@@ -121,32 +125,32 @@ class State(NamedTuple):
         is_led = self.evolving.run.best.beats(bar)
         if self.breeding is not None:
             is_led |= self.breeding.lowest < bar.value
-        has_stood = (evidence.work - evidence.found_at).astype(dtype) > jnp.where(is_led, 2 * wait, wait)
+        stood, wait = (evidence.work - evidence.found_at).astype(dtype), jnp.where(is_led, 2 * wait, wait)
         if task.gradient_cost > 1:
-            return has_stood
-        is_long = evidence.work.astype(dtype) > LONG_SHARE * patience * jnp.asarray(task.allowance, dtype)
-        return has_stood | (is_long & ~is_led & self.is_agreed(task, patience))
+            return stood > wait
+        used = evidence.work.astype(dtype) / (patience * jnp.asarray(task.allowance, dtype))
+        is_unsure = ~self.agrees & (used < 1) & ~evidence.is_rough
+        is_settled = (used > LONG_SHARE) & ~is_led & self.is_agreed(task, patience)
+        return is_settled | (stood > jnp.where(is_unsure, LONGER_IF_UNSURE * wait, wait))
 
     def is_agreed(self, task: Task, patience: jax.Array | float) -> jax.Array:
-        return self.tally.suffices(patience * FEWEST_SEARCHES, jnp.where(task.is_dear, DOUBT_IF_DEAR, DOUBT).astype(task.space.dtype))
+        doubt = jnp.where(task.is_dear, DOUBT_IF_DEAR, DOUBT).astype(task.space.dtype)
+        return self.agrees & self.tally.has_tried(patience * FEWEST_SEARCHES, doubt)
+
+    @property
+    def agrees(self) -> jax.Array:
+        return self.tally.agrees | (self.chain is not None and self.chain.agrees)
 
     def owes_reseating(self, task: Task) -> jax.Array:
-        if self.sweeping is None:
-            return jnp.bool_(False)
-        is_allowed = ~self.evidence.is_rough & (self.sweeping.spent < task.allowance) & (self.best.value < jnp.inf)
-        return is_allowed & self.sweeping.reseating.has_work(task, unknown_terms(task))
+        return jnp.bool_(False) if self.chain is None else self.chain.has_work(task) & ~self.evidence.is_rough
 
     def _reseating(self, task: Task, may_begin: jax.Array) -> tuple["State", jax.Array]:
-        """The state ready for its next sweep or peak, if it is time for one, and whether it is."""
-        (key, draw), terms, sweeping, work = random.split(self.key), unknown_terms(task), self.sweeping, self.evidence.work
-        reseating = sweeping.reseating.planned(task, terms, jnp.inf, PASSES)
-        is_owed = self._replace(sweeping=sweeping._replace(reseating=reseating)).owes_reseating(task)
-        reseats = may_begin & is_owed & ((work >= sweeping.due_at) | self.has_waited(task))
-        sweeping = sweeping._replace(
-            reseating=select(reseats, reseating.advanced(task, draw, terms, self.best.x), reseating),
-            due_at=jnp.where(reseats, 0, jnp.where(sweeping.due_at == 0, 3 * jnp.minimum(work, 2**29), sweeping.due_at)),
-        )
-        return self._replace(key=jnp.where(reseats, key, self.key), sweeping=sweeping), reseats
+        """The state ready for the chain's next sweep or peak, if it is time for one, and whether it is."""
+        (key, draw), work = random.split(self.key), self.evidence.work
+        is_due = self.chain.is_due(work) | self.has_waited(task)
+        reseats = may_begin & is_due & self.owes_reseating(task)
+        chain = self.chain.taking_turn(task, draw, reseats, work)
+        return self._replace(key=jnp.where(reseats, key, self.key), chain=chain), reseats
 
     def with_starts(self, chosen: jax.Array, point: Point) -> "State":
         starts = select(chosen, point.as_batch(), self.descents.starts)
@@ -163,7 +167,3 @@ class State(NamedTuple):
 
 ROUNDING = 1e-12
 """Values that differ by this share of their depth are level. It decides near zero, where eps |f| cannot."""
-
-
-def unknown_terms(task: Task) -> Terms:
-    return Terms(jnp.zeros(task.space.size, bool), None)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglob.engine.archive import are_same
 from jaxglob.engine.arrays import total
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.local.lanes import Lanes, abandon, searching, trials
@@ -12,7 +13,6 @@ from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
 from jaxglob.local.solver import Lane
 from jaxglob.methods.fits.state import DESCEND, FRESH, GIVEN, RESUME, SETTLE, State
 from jaxglob.methods.shared import interruption
-from jaxglob.engine.archive import are_same
 
 # Empirical.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
@@ -44,13 +44,23 @@ def ask(task: Task, state: State) -> tuple[State, Query]:
 
 
 def tell(task: Task, state: State, reply: Reply) -> State:
-    lanes, best, current = Lanes.of(task, LevenbergMarquardt()).advance(state.lanes, reply), state.best, state.current
+    lanes, best, current = (
+        Lanes.of(task, LevenbergMarquardt()).advance(state.lanes, reply),
+        state.best,
+        state.current,
+    )
     is_behind = (lanes.value > best.value) & (lanes.value < jnp.inf) & (state.kind != GIVEN)
     gap = jnp.where(is_behind, lanes.value, 0) - jnp.where(is_behind, best.value, 0)
-    is_futile, doubted, checked_value = interruption.judged(lanes, gap, _window(task), state.doubted, state.checked_value)
+    is_futile, doubted, checked_value = interruption.judged(
+        lanes, gap, _window(task), state.doubted, state.checked_value
+    )
     rival = jax.tree.map(lambda ours, theirs: jnp.where(state.kind == FRESH, theirs, ours), current, best)
-    is_level = (lanes.value > rival.value) & (lanes.value <= rival.value + state.level) & (state.kind != GIVEN)
-    lanes = abandon(lanes, is_futile | (is_level & are_same(task.space, lanes.x, rival.x)) | is_cut_short(task, lanes))
+    is_level = (
+        (lanes.value > rival.value) & (lanes.value <= rival.value + state.level) & (state.kind != GIVEN)
+    )
+    lanes = abandon(
+        lanes, is_futile | (is_level & are_same(task.space, lanes.x, rival.x)) | is_cut_short(task, lanes)
+    )
     return state._replace(
         stage=jnp.where(searching(lanes).any(), DESCEND, SETTLE),
         lanes=lanes,

@@ -1,6 +1,7 @@
 """The search for a fit, put together from its stages."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jaxglob.engine.arrays import total
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
+from jaxglob.engine.tally import CONFIRMING, Tally
 from jaxglob.local.lanes import Lanes
 from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
-from jaxglob.engine.tally import Tally
 from jaxglob.methods.fits import descending, screening, turns
+from jaxglob.methods.fits.migration import from_second_release
 from jaxglob.methods.fits.state import FRESH, GIVEN, LAUNCH, SCREEN, State
 from jaxglob.methods.fits.terms import Survey
 from jaxglob.methods.shared.reseating import Reseating
@@ -22,13 +24,29 @@ from jaxglob.methods.shared.reseating import Reseating
 # Empirical.
 FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 3, 0.5
 DOUBT, DOUBT_IF_DEAR = 10, 2
+OVERTIME = 1.25
 
 
 class AutoFit(Method):
-    """DOC"""
+    """What `least_squares` runs for "auto" when there are no constraints.
+
+    An independent search runs Levenberg-Marquardt from a screened or a given start. Then it sweeps each variable that
+    is not linear through that minimum, as finely as the variable needs, and descends again from the best places, until
+    nothing gains or it meets the best value.
+
+    With k such variables, it stops when enough searches agree among (3 + k / 2) (1 + 10 m), where m is the share that
+    missed. For a dear function 2 stands in place of 10. Otherwise it stops when several seconds' worth of evaluations,
+    as read from the program, are spent. `nit` counts the local searches.
+
+    Args:
+        lanes: How many local searches run side by side. By default 1 on a CPU, and 64 on an accelerator.
+        patience: A factor on both of those limits. Given, the rule applies under a budget too.
+    """
 
     lanes: int | None = option(default=None, static=True, at_least=1)
     patience: float | None = option(default=None, above=0)
+
+    migrations: ClassVar = (from_second_release,)
 
     def init(self, task: Task, key: jax.Array) -> State:
         space, zero, no, is_given = task.space, jnp.int32(0), jnp.bool_(False), task.given_starts > 0
@@ -72,15 +90,18 @@ class AutoFit(Method):
     def may_stop(self, task: Task, state: State) -> jax.Array:
         n, dtype = task.space.size, task.space.dtype
         patience = 1 if self.patience is None else self.patience
-        spent, waited, allowance = (
-            count.astype(dtype) / patience for count in (state.spent, state.spent - state.improved_at, task.allowance * patience)
+        # A search that has just found a new best value gets time to finish.
+        allowed = (
+            patience
+            * jnp.where(state.is_leading, OVERTIME, 1).astype(dtype)
+            * jnp.asarray(task.allowance, dtype)
         )
-        has_waited = waited > max(250, min(28 * n**2, 170 * n, 1200 + 50 * n))
-        is_exhausted = has_waited & (spent > allowance * jnp.where(state.is_leading, 1.25, 1).astype(dtype))
+        least_wait = patience * max(250, min(28 * n**2, 170 * n, 1200 + 50 * n))
+        waited = (state.spent - state.improved_at).astype(dtype)
+        is_exhausted = (state.spent.astype(dtype) > allowed) & (waited > least_wait)
         is_owed = state.is_unfinished & (state.resumes < turns.MOST_RESUMES)
         is_settled = self._is_agreed(task, state, patience) & ~state.is_leading
-        is_pausing = state.stage == SCREEN
-        return is_pausing & ~is_owed & (is_settled | is_exhausted)
+        return (state.stage == SCREEN) & ~is_owed & (is_settled | is_exhausted)
 
     def stops_within_budget(self) -> bool:
         return self.patience is not None
@@ -89,11 +110,12 @@ class AutoFit(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        confirmed = state.is_checked & (self._is_agreed(task, state, 0.25) | state.tally.is_unanimous)
+        confirmed = state.is_checked & (self._is_agreed(task, state, CONFIRMING) | state.tally.is_unanimous)
         return Report(state.launched, state.minima, tally=state.tally, confirmed=confirmed)
 
     def _is_agreed(self, task: Task, state: State, patience: jax.Array | float) -> jax.Array:
         space = task.space
         searched = total((space.lower < space.upper) & ~state.survey.terms.linear).astype(space.dtype)
         doubt = jnp.where(task.is_dear, DOUBT_IF_DEAR, DOUBT).astype(space.dtype)
-        return state.tally.suffices(patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched), doubt)
+        least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
+        return state.tally.agrees & state.tally.has_tried(least, doubt)

@@ -5,7 +5,7 @@ H = 2 J'J, is exact in the linear variables, so its minimum over them is the var
 (1973). Over the others it is one Gauss-Newton step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,12 +45,15 @@ def project(task: Task, reply: Reply, freedom: Freedom, chosen: jax.Array) -> Pr
     matrix, gradient = reply.curvature * unit[:, :, None] * unit[:, None], reply.gradient * unit
     ridge = task.space.eps ** (0.7 if task.gradient_cost == 1 else 0.5) + freedom.damping * unit * unit
     lower, upper = (side / jnp.where(free, unit, 1) for side in (freedom.lower, freedom.upper))
-    column, identity = jnp.where(chosen[None, None], matrix, 0).sum(axis=2), jnp.eye(len(chosen), dtype=bool)[None]
+    column, identity = (
+        jnp.where(chosen[None, None], matrix, 0).sum(axis=2),
+        jnp.eye(len(chosen), dtype=bool)[None],
+    )
 
     def times(step: jax.Array) -> jax.Array:
         return jnp.sum(matrix * step[:, None], axis=2)
 
-    def solve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def solve(carry: Any) -> Any:
         rounds, free, step, _ = carry
         held = jnp.where(free, 0, step)
         system = jnp.where(free[:, :, None] & free[:, None], matrix, 0)
@@ -62,7 +65,9 @@ def project(task: Task, reply: Reply, freedom: Freedom, chosen: jax.Array) -> Pr
         return jnp.where(is_stopped.any(), rounds - 1, 0), free & ~is_stopped, step, following
 
     zeros = jnp.zeros_like(gradient)
-    _, _, step, following = lax.while_loop(lambda carry: carry[0] > 0, solve, (jnp.int32(ROUNDS), free, zeros, zeros))
+    _, _, step, following = lax.while_loop(
+        lambda carry: carry[0] > 0, solve, (jnp.int32(ROUNDS), free, zeros, zeros)
+    )
     image = times(step)
     change = jnp.sum(step * (gradient + image / 2), axis=1)
     is_gain, size = change < 0, jnp.sqrt(jnp.where(chosen[None], diagonal, 0).sum(axis=1))

@@ -28,13 +28,17 @@ def ask(task: Task, state: State) -> tuple[State, Query]:
     live = is_sweeping | ~task.is_dear | (numbers < DRAWS_IF_DEAR * len(state.doubted))
 
     def anywhere() -> Query:
-        return Query(fresh(space, state.sequence, rows * state.fresh_turns + numbers, state.fresh_turns), live)
+        return Query(
+            fresh(space, state.sequence, rows * state.fresh_turns + numbers, state.fresh_turns), live
+        )
 
     def reseated() -> Query:
         return Query(state.reseating.candidates(task, draw, state.survey.terms, rows), live)
 
     index = jnp.where(state.kind == SURVEY, 2, jnp.int32(state.kind == RESEAT))
-    query = jax.lax.switch(index, [anywhere, reseated, lambda: state.survey.query(task, draw, state.best.x, rows)])
+    query = jax.lax.switch(
+        index, [anywhere, reseated, lambda: state.survey.query(task, draw, state.best.x, rows)]
+    )
     return state._replace(key=key), query
 
 
@@ -46,7 +50,9 @@ def tell(task: Task, state: State, reply: Reply) -> State:
 
     solved = jnp.where(terms.linear[None], reply.x + projection.step, reply.x)
     points = Point(solved, projection.value, reply.violation)
-    by_lane = jax.tree.map(lambda leaf: leaf[: len(leaf) // lanes * lanes].reshape(-1, lanes, *leaf.shape[1:]), points)
+    by_lane = jax.tree.map(
+        lambda leaf: leaf[: len(leaf) // lanes * lanes].reshape(-1, lanes, *leaf.shape[1:]), points
+    )
     survey = select(is_surveying, state.survey.told(task, reply), state.survey)
     reseating = select(
         is_sweeping,
@@ -81,7 +87,7 @@ def _freedom(task: Task, state: State, reply: Reply, is_sweeping: jax.Array, is_
     """
     space, terms = task.space, state.survey.terms
     is_drawn = (state.kind == FRESH) | is_moved | terms.with_variable(state.reseating.variable)
-    is_held = is_drawn & (terms.coupled & terms.linear[None]).any(axis=1)
+    is_held = is_drawn & (state.survey.coupled & terms.linear[None]).any(axis=1)
     length, value = space.length(reply.x), jnp.where(reply.sound, reply.value, 0)[:, None]
     stiffness = jax.vmap(diagonal_of)(reply.curvature)
     damping = jnp.sqrt(value) * jnp.sqrt(stiffness + value / length / length) / (FORESIGHT**2 * length)
@@ -99,7 +105,9 @@ def _swept(task: Task, state: State, reply: Reply, projection: Projection) -> Re
     x, (_, value, slope, curvature) = reseating.column(reply.x), projection
     reach = spacing(x) / 2
     lower, upper = (side[reseating.variable] - x for side in (task.space.lower, task.space.upper))
-    step = jnp.clip(-slope / jnp.where(curvature > 0, curvature, 1), jnp.maximum(-reach, lower), jnp.minimum(reach, upper))
+    step = jnp.clip(
+        -slope / jnp.where(curvature > 0, curvature, 1), jnp.maximum(-reach, lower), jnp.minimum(reach, upper)
+    )
     scores = value + step * (slope + step * curvature / 2)
     # What the other variables make up for needs no points: the phase of a wave takes up the distance to its epoch.
     whole = reseating.column(jax.vmap(diagonal_of)(reply.curvature))

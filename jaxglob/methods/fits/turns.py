@@ -44,21 +44,33 @@ def _booked(task: Task, state: State) -> tuple[State, Point]:
     ends = Point(lanes.x, lanes.value, lanes.violation)
     ends = select((lanes.value == jnp.inf) & (lanes.steps > 0), state.candidates, ends)
     # The error of an adaptive solver can exceed the level, so the place may speak for a search too.
-    is_back = are_same(space, ends.x, best.x) & (ends.value > best.value) & (ends.value < (1 + GAIN) * best.value)
+    is_back = (
+        are_same(space, ends.x, best.x) & (ends.value > best.value) & (ends.value < (1 + GAIN) * best.value)
+    )
     ends = ends._replace(value=jnp.where(is_back, best.value, ends.value))
     row = lowest_row(ends.value)
     found, level = jax.tree.map(lambda leaf: leaf[row], (ends, _level(task, lanes)))
     is_record = found.value < best.value
-    is_refinement = (state.kind == RESUME) | (are_same(space, found.x, best.x) & (found.value > (1 - GAIN) * best.value))
+    is_refinement = (state.kind == RESUME) | (
+        are_same(space, found.x, best.x) & (found.value > (1 - GAIN) * best.value)
+    )
     improved = (found.value + level < best.value) & ~is_refinement
     best, level = select(is_record, (found, level), (best, state.level))
 
     is_opening = (state.kind == FRESH) | (state.kind == GIVEN)
     is_lower = (found.value < state.current.value) & ((state.kind != RESUME) | state.is_leading)
-    has_gained = (found.value < (1 - GAIN) * state.current.value) & is_lower & (state.kind != RESUME) | improved
-    reseating = select(is_opening, state.reseating.anew(state.fresh_turns), select(has_gained, state.reseating.after_gain(state.current.value - found.value), state.reseating))
+    has_gained = (found.value < (1 - GAIN) * state.current.value) & is_lower & (
+        state.kind != RESUME
+    ) | improved
+    reseating = select(
+        is_opening,
+        state.reseating.anew(state.fresh_turns),
+        select(has_gained, state.reseating.after_gain(state.current.value - found.value), state.reseating),
+    )
     minima = state.minima.add_all(space, lanes.x, minimum_values(lanes))
-    tally = state.tally._replace(floor=jnp.where(improved, jnp.inf, jnp.minimum(state.tally.floor, best.value - level)))
+    tally = state.tally._replace(
+        floor=jnp.where(improved, jnp.inf, jnp.minimum(state.tally.floor, best.value - level))
+    )
     return state._replace(
         reseating=reseating,
         lanes=lanes._replace(
@@ -70,7 +82,9 @@ def _booked(task: Task, state: State) -> tuple[State, Point]:
         is_leading=improved | (state.is_leading & ~is_opening),
         best=best,
         level=level,
-        is_unfinished=jnp.where(is_record | (state.kind == RESUME), is_cut_short(task, lanes)[row], state.is_unfinished),
+        is_unfinished=jnp.where(
+            is_record | (state.kind == RESUME), is_cut_short(task, lanes)[row], state.is_unfinished
+        ),
         is_checked=state.is_checked & ~improved,
         minima=minima,
         tally=tally.following(space, state.minima, minima, best.value, level),
@@ -89,16 +103,24 @@ def _planned(task: Task, state: State) -> tuple[State, jax.Array]:
     is_done = ~reseating.has_work(task, state.survey.terms)
     is_over = is_done | has_met_best | (value == jnp.inf) | (state.launched < task.given_starts)
     # A search that is behind may not spend all that is allowed on one sweep.
-    is_over |= ~state.is_leading & (reseating.tries == 0) & (reseating.points(state.rows) > task.allowance // 2)
-    return state._replace(reseating=reseating, is_checked=state.is_checked | (is_done & state.is_leading)), is_over
+    is_over |= (
+        ~state.is_leading & (reseating.tries == 0) & (reseating.points(state.rows) > task.allowance // 2)
+    )
+    return state._replace(
+        reseating=reseating, is_checked=state.is_checked | (is_done & state.is_leading)
+    ), is_over
 
 
 def _next_turn(task: Task, state: State, is_over: jax.Array) -> State:
     key, draw = random.split(state.key)
     survey, size = state.survey, task.space.size
     has_new_best = state.is_leading & (state.improved_at == state.spent)
-    wants_survey = ~is_over & ((survey.surveyed == 0) | (has_new_best & (survey.surveyed < MOST_SURVEYS * size)))
-    resumes = state.is_unfinished & (state.kind != RESUME) & (state.kind != GIVEN) & (state.resumes < MOST_RESUMES)
+    wants_survey = ~is_over & (
+        (survey.surveyed == 0) | (has_new_best & (survey.surveyed < MOST_SURVEYS * size))
+    )
+    resumes = (
+        state.is_unfinished & (state.kind != RESUME) & (state.kind != GIVEN) & (state.resumes < MOST_RESUMES)
+    )
     kind = jnp.where(wants_survey, SURVEY, jnp.where(is_over, FRESH, RESEAT))
     kind = jnp.where(state.launched < task.given_starts, GIVEN, jnp.where(resumes, RESUME, kind))
     advanced = state.reseating.advanced(task, draw, survey.terms, state.current.x)

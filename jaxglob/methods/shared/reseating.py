@@ -19,11 +19,18 @@ from jaxglob.methods.shared.sweep import Peaks, Sweep
 
 # Empirical.
 ROWS = 16
-FIRST_BATCHES, LONGER = 16, 3  # A sweep pauses after so many batches, and then when it has grown by this factor.
+FIRST_BATCHES, LONGER = (
+    16,
+    3,
+)  # A sweep pauses after so many batches, and then when it has grown by this factor.
 FINE_BATCHES = 6  # A variable whose sweep takes more is never drawn at random: no draw would land in a basin.
 REDRAWN = 2.5  # How many variables a draw moves, on average.
-PEAKS_A_DOUBLING = 1.2  # One peak is tried after a single batch, and this many more each time that the sweep doubles.
-UPSET = 4  # A gain elsewhere in the model is taken to move the scores of a sweep by up to this many times itself.
+PEAKS_A_DOUBLING = (
+    1.2  # One peak is tried after a single batch, and this many more each time that the sweep doubles.
+)
+UPSET = (
+    4  # A gain elsewhere in the model is taken to move the scores of a sweep by up to this many times itself.
+)
 PERIODIC = 0.02  # A variable may be an angle if the values at its bounds agree to this share of their range.
 
 
@@ -82,15 +89,23 @@ class Reseating(NamedTuple):
 
     def anew(self, turn: jax.Array) -> "Reseating":
         """For an unrelated minimum."""
-        return self._again(jnp.ones_like(self.is_fine))._replace(tries=jnp.int32(0), passes=jnp.int32(0), turn=turn)
+        return self._again(jnp.ones_like(self.is_fine))._replace(
+            tries=jnp.int32(0), passes=jnp.int32(0), turn=turn
+        )
 
     def after_gain(self, gain: jax.Array | float) -> "Reseating":
         """Short sweeps are due again, and the long ones whose outcome so large a gain may change."""
-        margins = jnp.where(self._is_moved, self.margins + gain, jnp.where(self.margins > UPSET * gain, self.margins - UPSET * gain, 0))
+        margins = jnp.where(
+            self._is_moved,
+            self.margins + gain,
+            jnp.where(self.margins > UPSET * gain, self.margins - UPSET * gain, 0),
+        )
         is_upset = ~self.is_fine | ~(self._is_moved | (margins > 0))
         return self._replace(margins=margins, passes=jnp.int32(0))._again(is_upset)
 
-    def planned(self, task: Task, terms: Terms, bar: jax.Array | float, passes: jax.Array | int) -> "Reseating":
+    def planned(
+        self, task: Task, terms: Terms, bar: jax.Array | float, passes: jax.Array | int
+    ) -> "Reseating":
         """With only the work that remains: peaks that score below `bar`, and sweeps until `passes` are done."""
         state = self._replace(tries=jnp.where(lowest(self.peaks.scores) < bar, self.tries, 0))
         # A further pass differs only by its draws, and repeats no long sweep.
@@ -109,15 +124,21 @@ class Reseating(NamedTuple):
         """Ready for the next peak, or else for the next sweep through `x`."""
         space, draws = task.space, random.uniform(key, (3, task.space.size), task.space.dtype)
         batches = self.sweeps.batches
-        variable = lowest_row(jnp.where(self._is_due(task, terms), batches.astype(space.dtype) + draws[0], jnp.inf))
+        variable = lowest_row(
+            jnp.where(self._is_due(task, terms), batches.astype(space.dtype) + draws[0], jnp.inf)
+        )
         company = terms.with_variable(variable)
         is_drawn = (self.passes > 0) & _some(company & ~terms.linear & ~self.is_fine, draws[1])
-        base = jnp.where(is_drawn, spread(space, draws[2:], (self.turn + self.passes + variable)[None], True)[0], x)
+        base = jnp.where(
+            is_drawn, spread(space, draws[2:], (self.turn + self.passes + variable)[None], True)[0], x
+        )
         # A height of zero would hide the variable that is swept.
         margin = 1e-3 * jnp.minimum(space.length(x), space.upper - space.lower)
         begun = self._replace(
             variable=variable,
-            base=jnp.where(company & terms.linear, jnp.clip(x, space.lower + margin, space.upper - margin), base),
+            base=jnp.where(
+                company & terms.linear, jnp.clip(x, space.lower + margin, space.upper - margin), base
+            ),
             batches_left=jnp.maximum(FIRST_BATCHES, (LONGER - 1) * batches[variable]),
             peaks=Peaks.none(space.dtype),
         )
@@ -156,7 +177,9 @@ class Reseating(NamedTuple):
         peaks = select(is_wrapped, peaks.with_peak(x[0] + x[-1] - origin), peaks)
         sweep = self._sweep.stepped(reply, x, self.column(reply.gradient), easing)
         first, second = lowest(peaks.scores), lowest(peaks.without_best().scores)
-        pauses = sweep.is_complete | (self.batches_left == 1) | ((first < enough) & (sweep.batches > FINE_BATCHES))
+        pauses = (
+            sweep.is_complete | (self.batches_left == 1) | ((first < enough) & (sweep.batches > FINE_BATCHES))
+        )
         tries = 1 + (PEAKS_A_DOUBLING * jnp.log2(peaks.batches.astype(x.dtype))).astype(jnp.int32)
         is_pausing, margin = self._is_moved & pauses, jnp.where(first > value, first, second) - value
         return self._replace(

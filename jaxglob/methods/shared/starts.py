@@ -22,4 +22,6 @@ def spread(space: Space, unit: jax.Array, turns: jax.Array, is_draw: jax.Array |
     is_positive = is_draw & (turns % 4 == 2)[:, None] & (lower > 0) & (upper > DECADE * lower)
     ratio = jnp.where(is_positive, upper / jnp.where(is_positive, lower, 1), 2)
     logarithmic = jnp.expm1(unit * jnp.log(ratio)) / (ratio - 1)
-    return space.spread(jnp.where(is_open, 0.5 + (unit - 0.5) * factors, jnp.where(is_positive, logarithmic, unit)), turns)
+    return space.spread(
+        jnp.where(is_open, 0.5 + (unit - 0.5) * factors, jnp.where(is_positive, logarithmic, unit)), turns
+    )

@@ -60,7 +60,9 @@ class Sweep(NamedTuple):
         is_resolved, is_all = (angle < WIDEST_ANGLE) & ~is_steep, length >= left
         ratio = ANGLE / jnp.maximum(angle, ANGLE / 4)
         following = length * jnp.where(is_resolved, jnp.sqrt(ratio), jnp.minimum(ratio, 1 / 3))
-        zero_is_ahead = (x[0] * (x[-1] - x[0]) <= 0) & (jnp.abs(x[0]) * length <= 1.01 * jnp.abs(x[-1] - x[0]) * left)
+        zero_is_ahead = (x[0] * (x[-1] - x[0]) <= 0) & (
+            jnp.abs(x[0]) * length <= 1.01 * jnp.abs(x[-1] - x[0]) * left
+        )
         is_done = (is_all & is_resolved) | ((left < POLE) & zero_is_ahead)
         return Sweep(
             low=jnp.where(is_done, 1, self.low + jnp.where(is_resolved & is_upward, length, 0)),
@@ -87,12 +89,16 @@ class Peaks(NamedTuple):
 
     @classmethod
     def none(cls, dtype: jnp.dtype) -> "Peaks":
-        return cls(jnp.zeros(PEAKS, dtype), jnp.full(PEAKS, jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0))
+        return cls(
+            jnp.zeros(PEAKS, dtype), jnp.full(PEAKS, jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0)
+        )
 
     def joined(self, places: jax.Array, scores: jax.Array, is_barred: jax.Array) -> "Peaks":
         """With the points of a batch that score lower than both neighbours."""
         mean, batches = jnp.where(scores < jnp.inf, scores, self.typical).mean(), self.batches + 1
-        peaks = self._replace(typical=self.typical + (mean - self.typical) / batches.astype(mean.dtype), batches=batches)
+        peaks = self._replace(
+            typical=self.typical + (mean - self.typical) / batches.astype(mean.dtype), batches=batches
+        )
         padded, rows = jnp.pad(scores, 1, constant_values=jnp.inf), jnp.arange(len(scores), dtype=jnp.int32)
         scores = jnp.where((scores <= padded[:-2]) & (scores < padded[2:]) & ~is_barred, scores, jnp.inf)
 
@@ -101,12 +107,16 @@ class Peaks(NamedTuple):
             row = lowest_row(waiting)
             return peaks.with_peak(places[row], waiting[row]), jnp.where(rows == row, jnp.inf, waiting)
 
-        return jax.lax.while_loop(lambda carry: carry[1].min() < carry[0].scores.max(), keep_lowest, (peaks, scores))[0]
+        return jax.lax.while_loop(
+            lambda carry: carry[1].min() < carry[0].scores.max(), keep_lowest, (peaks, scores)
+        )[0]
 
     def with_peak(self, place: jax.Array, score: jax.Array | float = -jnp.inf) -> "Peaks":
         """With this peak in place of the worst."""
         is_worst = jnp.arange(PEAKS, dtype=jnp.int32) == lowest_row(-self.scores)
-        return self._replace(places=jnp.where(is_worst, place, self.places), scores=jnp.where(is_worst, score, self.scores))
+        return self._replace(
+            places=jnp.where(is_worst, place, self.places), scores=jnp.where(is_worst, score, self.scores)
+        )
 
     def without_best(self) -> "Peaks":
         is_best = jnp.arange(PEAKS, dtype=jnp.int32) == lowest_row(self.scores)
