@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxglob.engine.rows import CHUNK_COORDINATES, Rows
 from jaxglob.engine.settings import Plan
 from jaxglob.loops.devices import evaluate_shared
+from jaxglob.problem.allowance import work_of_jacobian
 from jaxglob.problem.model import Inputs, Model, Outputs, normal_equations
 from jaxglob.xla.fusion import fuses_only_singly
 
@@ -28,10 +29,19 @@ class Setup(NamedTuple):
     mesh: Mesh | None
 
 
-def goes_singly(model: Model) -> bool:
+def is_costly(model: Model, setup: Setup) -> bool:
+    """A fit takes a whole Jacobian at each point."""
+    size, takes_jacobians = (
+        setup.plan.variables.layout.size,
+        model.least_squares and not model.difference_points,
+    )
+    return (work_of_jacobian(model, size) if takes_jacobians else model.traits.work) >= COSTLY_WORK
+
+
+def goes_singly(model: Model, setup: Setup) -> bool:
     """Whether a CPU evaluates one row after another, so that each takes only its own branches and rounds."""
     traits = model.traits
-    return traits.branches or traits.loops or traits.calls_python or traits.work >= COSTLY_WORK
+    return traits.branches or traits.loops or traits.calls_python or is_costly(model, setup)
 
 
 def point_function(model: Model, inputs: Inputs, derivatives: bool, residuals: bool) -> At:
@@ -50,7 +60,7 @@ def evaluate_rows(model: Model, inputs: Inputs, rows: Rows, gradient: bool, setu
     count, size = len(rows.live), rows.x.shape[1]
     limit = setup.batch_size or max(1, CHUNK_COORDINATES[setup.plan.on_accelerator] // size)
     is_single = not setup.plan.on_accelerator and (
-        goes_singly(model) or fuses_only_singly(at, count, rows.x[0])
+        goes_singly(model, setup) or fuses_only_singly(at, count, rows.x[0])
     )
     evaluate = (
         functools.partial(singly, at, rows) if is_single else functools.partial(_chunks, at, rows, limit)

@@ -15,9 +15,9 @@ from jaxglob.engine.rows import Rows
 from jaxglob.loops import failures
 from jaxglob.loops.answers import Batch
 from jaxglob.loops.batching import (
-    COSTLY_WORK,
     Setup,
     evaluate_rows,
+    is_costly,
     point_function,
     singly,
     with_difference_curvature,
@@ -185,9 +185,7 @@ def answer(
 
 def _goes_by_rows(model: Model, setup: Setup) -> bool:
     traits = model.traits
-    return not setup.plan.on_accelerator and (
-        traits.loops or traits.work >= COSTLY_WORK or traits.calls_python
-    )
+    return not setup.plan.on_accelerator and (traits.loops or is_costly(model, setup) or traits.calls_python)
 
 
 def _row(model: Model, derivatives: bool) -> Any:

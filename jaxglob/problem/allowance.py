@@ -15,7 +15,10 @@ def allowance_of(model: Model, size: int) -> int:
     """The number of values with their derivatives that take about `ALLOWED`."""
     if model.traits.calls_users_python:
         return UNSEEN_CALLS // model.price
-    passes = FOR_A_COLUMN * (1 + size) if model.least_squares else FOR_A_GRADIENT
-    if model.price > 1:
-        passes = FOR_A_GRADIENT * model.price
-    return int(ALLOWED / (FOR_ANY_POINT + passes * model.traits.work))
+    if model.price == 1 and model.least_squares:
+        return int(ALLOWED / (FOR_ANY_POINT + work_of_jacobian(model, size)))
+    return int(ALLOWED / (FOR_ANY_POINT + FOR_A_GRADIENT * model.price * model.traits.work))
+
+
+def work_of_jacobian(model: Model, size: int) -> float:
+    return FOR_A_COLUMN * (1 + size) * model.traits.work

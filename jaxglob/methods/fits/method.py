@@ -23,7 +23,8 @@ from jaxglob.methods.shared.reseating import Reseating
 
 # Empirical.
 FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 3, 0.5
-DOUBT, DOUBT_IF_DEAR = 10, 2
+DOUBT, DOUBT_IF_COSTLY = 10, 2
+COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
 
 
@@ -35,7 +36,7 @@ class AutoFit(Method):
     nothing gains or it meets the best value.
 
     With k such variables, it stops when enough searches agree among (3 + k / 2) (1 + 10 m), where m is the share that
-    missed. For a dear function 2 stands in place of 10. Otherwise it stops when several seconds' worth of evaluations,
+    missed. Once searching has been costly, 2 stands in place of 10. Otherwise it stops when several seconds' worth of evaluations,
     as read from the program, are spent. `nit` counts the local searches.
 
     Args:
@@ -116,6 +117,9 @@ class AutoFit(Method):
     def _is_agreed(self, task: Task, state: State, patience: jax.Array | float) -> jax.Array:
         space = task.space
         searched = total((space.lower < space.upper) & ~state.survey.terms.linear).astype(space.dtype)
-        doubt = jnp.where(task.is_dear, DOUBT_IF_DEAR, DOUBT).astype(space.dtype)
+        # A search with a fine sweep in it has tried thousands of places.
+        searched = jnp.where(state.reseating.is_fine.any() & state.tally.is_unanimous, 0, searched)
+        is_costly = task.is_dear | (state.spent > task.allowance // COSTLY_PART)
+        doubt = jnp.where(is_costly, DOUBT_IF_COSTLY, DOUBT).astype(space.dtype)
         least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
         return state.tally.agrees & state.tally.has_tried(least, doubt)
