@@ -119,13 +119,16 @@ class Finish:
     def _in_trace(self, posed: Posed, solution: Solution) -> tuple[Any, Errors, Any]:
         model, loss, scale = posed.model, self._residuals.loss, self._residuals.f_scale
         assert model is not None
+        if isinstance(loss, Static):
+            # The user's own loss may read other data by now, so no program is kept for it.
+            return _traced(model, loss, posed.inputs, solution, scale and scale.value)
         if (Finish, loss) not in model.compiled:
             model.compiled[Finish, loss] = jax.jit(functools.partial(_traced, model, loss))
         return model.compiled[Finish, loss](posed.inputs, solution, scale and scale.value)
 
 
 def _traced(
-    model: Model, loss: str, inputs: Inputs, solution: Solution, f_scale: Any
+    model: Model, loss: str | Static, inputs: Inputs, solution: Solution, f_scale: Any
 ) -> tuple[Any, Errors, Any]:
     residuals, x = Residuals(loss, None if f_scale is None else Static(f_scale)), solution.x
     sample, slopes = linearising.traced_sample(model, inputs, x), None

@@ -1,6 +1,8 @@
 """Global nonlinear least squares."""
 
 import inspect
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,6 +15,7 @@ from jaxglob.methods import Auto
 from jaxglob.methods.fits import AutoFit
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.objective import SumOfSquares
+from jaxglob.problem.warning import warn
 
 _DEFAULT = AutoFit()
 _OF_MINIMIZE = list(inspect.signature(minimize).parameters)[2:-1]
@@ -27,7 +30,12 @@ _FROM_SCIPY = {
 
 
 def least_squares(
-    fun: Callable[..., Any], x0: Any = None, *, loss: str = "linear", f_scale: Any = 1.0, **options: Any
+    fun: Callable[..., Any],
+    x0: Any = None,
+    *,
+    loss: str | Callable[[Any], Any] = "linear",
+    f_scale: Any = 1.0,
+    **options: Any,
 ) -> Fit:
     """Search for the global minimum of the sum of squares of the residuals `fun(x, *args)`.
 
@@ -43,7 +51,8 @@ def least_squares(
         fun: A JAX function that returns an array or any pytree of residuals, or `jaxglob.blackbox(f)`.
         x0: A first point. Of minima that fit equally well, the one nearest to it is returned.
         loss: "linear", or one that outliers sway less: "soft_l1", 2 (sqrt(1 + z) - 1); "huber", z up to 1 and
-            2 sqrt(z) - 1 beyond; "cauchy", log(1 + z); or "arctan", arctan(z).
+            2 sqrt(z) - 1 beyond; "cauchy", log(1 + z); or "arctan", arctan(z). Or a function of the vector z that
+            returns rho and its first two derivatives as three rows, in NumPy or JAX.
         f_scale: For a robust loss, the size at which a residual begins to count as an outlier.
         **options: The other arguments of `minimize`, such as `bounds`, `args` and `constraints`. A `jac` of your own
             gives the Jacobian of the residuals, with one row for each.
@@ -70,6 +79,7 @@ def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, op
     if not callable(fun):
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
+    _warn_of_sides(options.get("bounds"))
     options = options | {"method": _method(options.get("method", "auto"), options.get("constraints", ()))}
     return cast(Fit, minimize(SumOfSquares(fun, residuals, Finish(residuals, is_weighted)), x0, **options))
 
@@ -92,4 +102,19 @@ def _refuse_scipys(options: dict[str, Any]) -> None:
         raise ValueError(
             f"method={options['method']!r} is a local solver of SciPy's. Leave it out for a global search, or use "
             "method=jaxglob.Multistart(starts=1) for one local search from x0."
+        )
+
+
+def _warn_of_sides(bounds: Any) -> None:
+    """Two tuples of two are pairs here, and (lower, upper) to SciPy. `minimize` itself warns of lists and arrays."""
+    if type(bounds) is not tuple or not any(isinstance(side, tuple) for side in bounds):
+        return
+    if [len(side) if hasattr(side, "__len__") else 0 for side in bounds] != [2, 2]:
+        return
+    a, b, c, d = (limit if isinstance(limit, numbers.Real) else math.nan for side in bounds for limit in side)
+    suits_scipy, means_the_same, fixes_both = a < c and b < d, b == c, a == b and c == d
+    if suits_scipy and not means_the_same and not fixes_both:
+        warn(
+            f"bounds={bounds!r:.80} is read as two (low, high) pairs, but SciPy's least_squares reads it as (lower, "
+            "upper). For that, write jaxglob.Bounds(lower, upper). For pairs, write a list of tuples."
         )

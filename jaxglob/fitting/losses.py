@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglob.fitting.own_loss import OwnLoss
 from jaxglob.problem.function import Static
 from jaxglob.problem.layout import is_written_array
 
@@ -45,13 +46,18 @@ ROBUST = {
 class Residuals:
     """Turns what `fun` returned into the vector of r sqrt(rho(z) / z), whose squares sum to f_scale^2 sum rho(z)."""
 
-    loss: str
+    loss: str | Static
+    """A name, or the user's function."""
     f_scale: Static | None
 
     @classmethod
     def read(cls, loss: Any, f_scale: Any) -> "Residuals":
-        if not isinstance(loss, str) or loss not in ("linear", *ROBUST):
-            raise ValueError(f"Unknown loss {loss!r:.80}. Choose 'linear', {', '.join(map(repr, ROBUST))}.")
+        if callable(loss):
+            loss = Static(loss)
+        elif not isinstance(loss, str) or loss not in ("linear", *ROBUST):
+            raise ValueError(
+                f"Unknown loss {loss!r:.80}. Choose 'linear', {', '.join(map(repr, ROBUST))}, or a function."
+            )
         is_number = isinstance(f_scale, int | float) or getattr(f_scale, "shape", None) == ()
         if not isinstance(f_scale, jax.core.Tracer) and is_number:
             f_scale = float(f_scale)
@@ -66,7 +72,7 @@ class Residuals:
         if self.f_scale is None:
             return r
         with np.errstate(all="ignore"):
-            return r * xp.sqrt(ROBUST[self.loss].ratio(xp, self._z(r, xp)))
+            return r * xp.sqrt(self._rho.ratio(xp, self._z(r, xp)))
 
     def slopes(self, r: Any, xp: ModuleType) -> Any:
         """The derivative of each entry of the vector by its residual."""
@@ -76,7 +82,7 @@ class Residuals:
             )
         if self.f_scale is None:
             return xp.ones_like(r)
-        loss, z = ROBUST[self.loss], self._z(r, xp)
+        loss, z = self._rho, self._z(r, xp)
         with np.errstate(all="ignore"):
             return loss.weight(xp, z) / xp.sqrt(loss.ratio(xp, z))
 
@@ -84,8 +90,12 @@ class Residuals:
         """The sum of psi^2 and the mean of psi', where psi = r rho'(z) is the pull of a residual on the fit."""
         if self.f_scale is None:
             return xp.sum(r * r), xp.ones((), r.dtype)
-        loss, z = ROBUST[self.loss], self._z(r, xp)
+        loss, z = self._rho, self._z(r, xp)
         return xp.sum((r * loss.weight(xp, z)) ** 2), xp.mean(loss.curvature(xp, z))
+
+    @property
+    def _rho(self) -> Loss | OwnLoss:
+        return OwnLoss(self.loss.value) if isinstance(self.loss, Static) else ROBUST[self.loss]
 
     def _z(self, r: Any, xp: ModuleType) -> Any:
         assert self.f_scale is not None
@@ -103,6 +113,11 @@ def flat_residuals(output: Any, xp: ModuleType) -> Any:
     """One vector of floats. A complex residual gives two."""
     parts = []
     for leaf in residual_leaves(output):
+        if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+            raise ValueError(
+                "fun returned masked residuals, whose hidden values would be fitted too. Return "
+                "residuals.compressed() to leave out masked data, or residuals.filled(np.nan) to reject the point."
+            )
         try:
             part = xp.asarray(leaf).ravel()
         except (TypeError, ValueError):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,6 +14,12 @@ from jaxglob.problem.layout import Layout
 
 MOST_ROWS = 40
 """A longer table shows its first rows and those with a note."""
+
+_FROM_SCIPY = {
+    "cost": "SciPy's cost is fit.fun / 2, and its fun is fit.residuals.",
+    "jac": "The errors are ready in fit.stderr and fit.covariance. For the Jacobian, use jax.jacfwd(fun)(fit.x).",
+    "active_mask": "The printed fit and fit.to_dict()['notes'] name the variables that are at a bound.",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +62,12 @@ class Fit(Result):
             {"dof": self.dof}, without=("x", "njev", "nit", *(() if self.maxcv else ("maxcv",)))
         )
         return f"{summary}\n\n{_table(self.x, self.stderr, self._roles)}"
+
+    if not TYPE_CHECKING:  # A type checker would accept any name.
+
+        def __getattr__(self, name: str) -> Any:
+            message = f"A Fit has no attribute {name!r}. {_FROM_SCIPY.get(name, '')}"
+            raise AttributeError(message.rstrip(), name=name, obj=self)
 
 
 @jax.tree_util.register_dataclass
