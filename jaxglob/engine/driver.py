@@ -187,12 +187,14 @@ class Driver:
         reached = ledger.value <= self.target
         if self.task.constrained:
             reached &= ledger.maxcv <= self.task.tolerance
+        # A sum of squares cannot fall without limit: where x runs off, the value has levelled out.
+        at_overflow = Status.CONVERGED if self.plan.least_squares else Status.DIVERGED
         status: Any = _code(Status.RUNNING)
         # Of the reasons that hold, the last counts.
         for holds, reason in (
             (ledger.nfev >= self._limit, Status.MAX_EVALS),
             (rule_holds, Status.CONVERGED),
-            (ledger.trend.has_overflowed & jnp.isnan(self.target), Status.DIVERGED),
+            (ledger.trend.has_overflowed & jnp.isnan(self.target), at_overflow),
             (reached & (ledger.value < jnp.inf), Status.TARGET_REACHED),
             (~self.valid, Status.INVALID_INPUT),
         ):
@@ -214,7 +216,7 @@ class Driver:
         for holds, failure in (
             # Under constraints, a constant objective asks for any feasible point.
             (ledger.trend.is_flat & (not self.task.constrained), Status.FLAT),
-            (ran_off | ledger.trend.has_overflowed, Status.DIVERGED),
+            ((ran_off | ledger.trend.has_overflowed) & (not self.plan.least_squares), Status.DIVERGED),
             (~feasible, Status.INFEASIBLE),
             (ledger.value == jnp.inf, Status.NO_FINITE_VALUE),
         ):
