@@ -13,6 +13,8 @@ TIE = 64
 """Values that differ by less than this many times their rounding are equal."""
 SAME_POINT = 0.03
 """Points are one if the step between them changes the value by less than about this share of its rounding."""
+EXACT = 1e4
+"""Residuals within this many roundings of the model's smallest term are those of an exact fit."""
 
 
 def rounding_of_squares(x: jax.Array, value: jax.Array, diagonal: jax.Array) -> jax.Array:
@@ -33,8 +35,15 @@ def displaces_fit(
     assert space.x0 is not None
     diagonal = jnp.zeros_like(x) if curvature is None else diagonal_of(curvature)
     gap = jnp.abs(value - jnp.where(value < jnp.inf, best_value, 0))
-    # On a steep slope near a pole the estimate of the rounding means nothing.
-    rounding = jnp.minimum(TIE * rounding_of_squares(x, value, diagonal), jnp.maximum(value, best_value) / 16)
+    size = jnp.maximum(jnp.abs(x), jnp.abs(best_x))
+    terms = diagonal * size * size
+    least_term = jnp.where(terms > 0, terms, terms.max()).min()
+    # On a steep slope near a pole the estimate of the rounding means nothing, so it may be only a share of the
+    # value. Exact fits are the exception, since their values are rounding alone.
+    most = jnp.maximum(value, best_value) / 16 + (EXACT * space.eps) ** 2 * jnp.where(
+        least_term < jnp.inf, least_term, 0
+    )
+    rounding = jnp.minimum(TIE * rounding_of_squares(size, value, diagonal), most)
     is_twin = (gap < rounding) & ~are_same(space, x, best_x)
     length = space.length(space.x0)
     is_nearer = jnp.sum(((x - space.x0) / length) ** 2) < jnp.sum(((best_x - space.x0) / length) ** 2)
