@@ -95,7 +95,14 @@ class Driver:
         difference_points = self.plan.difference_points if stage.gradient else 0
         is_known = None if stage.known is None else stage.known(task, state) < jnp.inf
         rows = rows_for(
-            space, x, live, difference_points, self._limit - ledger.nfev, query.least_step, is_known
+            space,
+            x,
+            live,
+            difference_points,
+            self._limit - ledger.nfev,
+            query.least_step,
+            is_known,
+            ledger.spans,
         )
         return run._replace(state=_cast_like(state, run.state)), rows
 

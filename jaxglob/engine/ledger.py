@@ -11,7 +11,7 @@ from jaxglob.engine.arrays import lowest_row, total
 from jaxglob.engine.protocol import Task, select
 from jaxglob.engine.ranking import best_row, is_better
 from jaxglob.engine.rounding import TIE, displaces_fit
-from jaxglob.engine.rows import Rows
+from jaxglob.engine.rows import Rows, spans_at
 from jaxglob.engine.trend import MANY, Trend
 from jaxglob.problem.model import Outputs
 
@@ -34,6 +34,8 @@ class Ledger(NamedTuple):
     trend: Trend
     hints: Any
     """What the best point tells of the size of the variables."""
+    spans: Any = None
+    """For a fit by differences, what the best point tells of the longest useful step."""
 
     @classmethod
     def open(cls, task: Task, aux_shapes: Any) -> "Ledger":
@@ -52,6 +54,7 @@ class Ledger(NamedTuple):
             history_closes=zero,
             trend=Trend.open(space),
             hints=space.hints,
+            spans=jnp.full(space.size, infinity) if task.least_squares and task.gradient_cost > 1 else None,
         )
 
     def record(
@@ -76,8 +79,10 @@ class Ledger(NamedTuple):
             aux=jax.tree.map(lambda a: a[row], outputs.aux),
             trend=self.trend.moved_to(task.space, x, jnp.where(feasible, values[row], jnp.inf)),
         )
+        curvature = None if outputs.curvature is None else outputs.curvature[row // rows.per_point]
+        if self.spans is not None and curvature is not None:
+            found = found._replace(spans=spans_at(x, found.value, curvature))
         if task.space.x0 is not None:
-            curvature = None if outputs.curvature is None else outputs.curvature[row // rows.per_point]
             may_tie = feasible & (best_violation == 0) & ~(found.value <= target)
             improved = jnp.where(may_tie, self._yields_to(task, found, curvature), improved)
         ledger = select(improved, found, self)

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.arrays import running_total
+from jaxglob.engine.arrays import dot, running_total
+from jaxglob.engine.rounding import diagonal_of
 from jaxglob.problem.space import Space
 
 # Without a batch_size, the most coordinates in a chunk: within a CPU's cache, or enough to fill a GPU.
 CHUNK_COORDINATES = {False: 2**18, True: 2**26}
+OFFSET = 1e5
+"""A variable that is this many times the length over which it changes the model is mostly an offset, as a date is."""
 
 
 class Rows(NamedTuple):
@@ -67,10 +70,13 @@ def rows_for(
     remaining: jax.Array,
     least_step: jax.Array | None = None,
     is_known: jax.Array | None = None,
+    spans: jax.Array | None = None,
 ) -> Rows:
     moved = None
     if difference_points:
-        moved = jax.vmap(lambda point: moved_coordinates(space, point, difference_points, least_step))(x)
+        moved = jax.vmap(lambda point: moved_coordinates(space, point, difference_points, least_step, spans))(
+            x
+        )
         wanted = jnp.concatenate([jnp.ones(1, bool), jnp.tile(space.continuous, difference_points)])
         live = live[:, None] & wanted[None]
         if is_known is not None:
@@ -80,11 +86,17 @@ def rows_for(
 
 
 def moved_coordinates(
-    space: Space, x: jax.Array, count: int, least_step: jax.Array | None = None
+    space: Space,
+    x: jax.Array,
+    count: int,
+    least_step: jax.Array | None = None,
+    spans: jax.Array | None = None,
 ) -> jax.Array:
     """For each variable, the `count` nearby values at which to take a difference, inside the bounds."""
     # The step balances truncation, on a tenth of the length, against the rounding of x. It has no unit of its own.
     length = 0.1 * space.length(x)
+    if spans is not None:
+        length = jnp.minimum(length, spans)
     step = length * (space.eps * jnp.maximum(jnp.abs(x) / length, 1)) ** (1 / (count + 1))
     if least_step is not None:
         step = jnp.maximum(step, least_step * space.length(x))
@@ -98,3 +110,19 @@ def moved_coordinates(
         centred = (space.lower <= x - step) & (x + step <= space.upper)
         steps = jnp.stack([inward, jnp.where(centred, -inward, 2 * inward)])
     return jnp.where(space.continuous[None], space.project(x[None] + steps), x[None])
+
+
+def spans_at(x: jax.Array, value: jax.Array, curvature: jax.Array) -> jax.Array:
+    """For a fit, the length over which each variable that is mostly an offset changes the model. Else infinity.
+
+    The size of the model is that of its median term, J_j x_j, or of the residuals. `curvature` is 2 J'J.
+    """
+    diagonal = diagonal_of(curvature)
+    terms = diagonal * x * x
+    is_felt = terms > 0
+    smaller = (is_felt[None] & (terms[None] < terms[:, None])).sum(axis=1)
+    size = jnp.maximum(jnp.where(2 * smaller < is_felt.sum(), terms, 0).max(), 2 * value)
+    # Large terms that cancel, as those of a line over dates do, need long steps to tell them apart.
+    stands_alone = 2 * dot(curvature, x) * x > terms
+    is_offset = stands_alone & (terms > OFFSET**2 * size) & (size > 0) & (terms < jnp.inf)
+    return jnp.where(is_offset, jnp.sqrt(size / jnp.where(is_offset, diagonal, 1)), jnp.inf)
