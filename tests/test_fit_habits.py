@@ -22,7 +22,9 @@ def soft_l1(xp):
 @pytest.mark.parametrize(("xp", "is_black_box"), [(jnp, False), (np, False), (np, True)])
 def test_a_loss_of_ones_own(xp, is_black_box):
     fun = jaxglob.blackbox(lambda x, y: numpy_decay(T, *x) - y) if is_black_box else residuals
-    named, own = (fit_locally(fun, POPT, args=(SPOILT,), loss=loss, f_scale=0.1) for loss in ("soft_l1", soft_l1(xp)))
+    named, own = (
+        fit_locally(fun, POPT, args=(SPOILT,), loss=loss, f_scale=0.1) for loss in ("soft_l1", soft_l1(xp))
+    )
     assert_allclose(own.fun, named.fun, rtol=1e-11)
     assert_allclose(own.x, named.x, rtol=1e-6)
     assert_allclose(own.covariance, named.covariance, rtol=1e-5)

@@ -198,7 +198,7 @@ def test_robust_losses_are_scipys(loss):
     vector, r = Residuals.read(loss, 0.1), np.array([-3, -0.05, 0, 0.2])
     pull = jax.grad(lambda r: jnp.sum(vector(r, jnp) ** 2) / 2)
     pulls, firmness = jax.jit(lambda r: jax.jvp(pull, (r,), (jnp.ones(4),)))(r)
-    assert_allclose(vector.moments(r, np), [np.sum(pulls**2), np.mean(firmness)], rtol=1e-9)
+    assert_allclose([vector.pulls(r, np), vector.curvatures(r, np)], [pulls, firmness], rtol=1e-9, atol=1e-14)
 
 
 def test_an_active_constraint_removes_a_direction():

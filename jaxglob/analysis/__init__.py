@@ -2,7 +2,7 @@
 
 from jaxglob.analysis.fit_plots import plot_fit, plot_likelihood
 from jaxglob.analysis.likelihood import profile_likelihood
-from jaxglob.analysis.plots import plot_convergence, plot_landscape, plot_profile
+from jaxglob.analysis.plots import plot_convergence, plot_landscape, plot_minima, plot_profile
 from jaxglob.analysis.profiles import Profile, performance_profile
 from jaxglob.analysis.repeats import compare, repeat
 from jaxglob.analysis.runs import Runs
@@ -17,6 +17,7 @@ __all__ = [
     "plot_fit",
     "plot_landscape",
     "plot_likelihood",
+    "plot_minima",
     "plot_profile",
     "profile_likelihood",
     "repeat",

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxglob.analysis.likelihood import Curve, Intervals
 from jaxglob.analysis.plots import new_axes
+from jaxglob.fitting.result import Fit, half_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,16 +18,29 @@ MOST_COLUMNS = 3
 
 
 def plot_fit(
-    model: Callable[[Any], Any], xdata: Any, ydata: Any, *, sigma: Any = None, ax: "Axes | None" = None
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    *,
+    fit: Fit | None = None,
+    confidence: float = 0.95,
+    sigma: Any = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The data with the fitted curve, above a panel of the residuals, data less model.
 
     Args:
         model: The fitted model as a function of the independent variable alone, such as `lambda t: f(t, *popt)`.
-            It is given increasing values.
+            With `fit`, a JAX function `model(t, x)` of the parameters too. It is given increasing values.
         xdata: A vector.
         ydata: A vector like it, or a matrix with a column for each series.
+        fit: A result of `least_squares`, from which to draw a confidence band in both panels.
+        confidence: The share of data sets whose band should hold the true curve, at any one place.
         sigma: The standard deviations of `ydata`. They are drawn as bars, and the residuals are divided by them.
+        xlabel: By default the label that `ax` has, the name of `xdata` if it has one, or "x".
+        ylabel: Likewise.
         ax: Where to draw. The residuals go in an inset below it, `ax.child_axes[0]`.
 
     Returns:
@@ -41,14 +55,15 @@ def plot_fit(
     # Dividing each gap evenly gives a smooth curve on a logarithmic axis too.
     parts = max(CURVE_POINTS // len(knots), 1)
     grid = np.interp(np.arange((len(knots) - 1) * parts + 1) / parts, np.arange(len(knots)), knots)
-    curves = np.asarray(model(grid), float)
+    curves, bands = _curves(model, grid, fit, confidence)
     if curves.shape != (len(grid), *y.shape[1:]):
         raise ValueError(
             f"model must give a row like those of ydata for each of {len(grid)} values; got shape {curves.shape}."
         )
     bars = None if sigma is None else np.broadcast_to(np.asarray(sigma, float), y.shape).reshape(len(x), -1)
     y, curves = y.reshape(len(x), -1), curves.reshape(len(grid), -1)
-    misses = (y - curves[np.searchsorted(knots, x) * parts]) / (1 if bars is None else bars)
+    places, order = np.searchsorted(knots, x) * parts, np.argsort(x)
+    misses = (y - curves[places]) / (1 if bars is None else bars)
 
     ax = ax or new_axes()
     below = ax.inset_axes((0, -0.36, 1, 0.32), sharex=ax)
@@ -57,10 +72,39 @@ def plot_fit(
         ax.errorbar(x, y[:, series], spread, fmt="o", markersize=3, elinewidth=0.8, color=colour, alpha=0.7)
         ax.plot(grid, curves[:, series], color=colour)
         below.plot(x, misses[:, series], "o", markersize=3, color=colour, alpha=0.7)
+        if bands is not None:
+            curve, band = curves[:, series], bands.reshape(len(grid), -1)[:, series]
+            style: dict[str, Any] = {"color": colour, "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(grid, curve - band, curve + band, **style)
+            band = (band[places] / (1 if spread is None else spread))[order]
+            below.fill_between(x[order], -band, band, **style)
     below.axhline(0, color="0.4", linewidth=0.8)
     below.set_ylabel("residual" if sigma is None else "residual / sigma")
+    below.set_xlabel(_label(xlabel, ax.get_xlabel(), xdata, "x"))
+    ax.set(xlabel="", ylabel=_label(ylabel, ax.get_ylabel(), ydata, "y"))
     ax.tick_params(labelbottom=False)
+    ax.xaxis.get_offset_text().set_visible(False)
     return ax
+
+
+def _curves(
+    model: Any, grid: np.ndarray, fit: Fit | None, confidence: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The model on the grid, and the half-width of its band."""
+    if fit is None:
+        return np.asarray(model(grid), float), None
+    if not isinstance(fit, Fit) or np.ndim(fit.status):
+        raise ValueError(
+            "fit must be the result of one call of least_squares. Take a member out of a batch first."
+        )
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}.")
+    curves, errors = (np.asarray(part, float) for part in fit.derived(lambda x: model(grid, x)))
+    return curves, half_width(fit, confidence) * np.where(np.isfinite(errors), errors, np.nan)
+
+
+def _label(given: str | None, present: str, data: Any, default: str) -> str:
+    return present or str(getattr(data, "name", None) or default) if given is None else given
 
 
 def plot_likelihood(intervals: Intervals, *, axes: "Sequence[Axes] | None" = None) -> "list[Axes]":

@@ -13,7 +13,9 @@ from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
 from jaxglob.engine.result import Result
 from jaxglob.fitting.losses import Residuals, flat_residuals
-from jaxglob.fitting.result import Fit, per_variable, variable_name
+from jaxglob.fitting.noise import Scatter, quantile, read_noise
+from jaxglob.fitting.printing import digits, variable_name
+from jaxglob.fitting.result import Fit, half_width, per_variable
 from jaxglob.methods import Multistart
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.objective import SumOfSquares
@@ -57,13 +59,7 @@ class Intervals:
 
     def __repr__(self) -> str:
         rows = [
-            {
-                "name": name,
-                "value": f"{curve.estimate:.6g}",
-                "lower": f"{curve.lower:.6g}",
-                "upper": f"{curve.upper:.6g}",
-            }
-            | {"note": _openness(curve, self.threshold)}
+            {"name": name, **_printed(curve), "note": _openness(curve, self.threshold)}
             for name, curve in self.curves.items()
         ]
         return f"{100 * self.confidence:g}% intervals\n{table(rows, 'text')}"
@@ -81,8 +77,10 @@ def profile_likelihood(
 
     One variable is held at each of a series of values, and `fun` is minimised over the others. The interval ends
     where the deviance reaches a threshold. For a result of `least_squares` the deviance is the rise of the sum of
-    squares over the estimated variance of the noise, and the threshold is the square of Student's t quantile. For one
-    of `minimize`, `fun` is a negative log-likelihood, the deviance is twice its rise, and the quantile is the normal's.
+    squares over the estimated variance of the noise, and the threshold is the square of Student's t quantile. It
+    follows the fit's `noise`: separate levels are fitted again at each point, and a known one takes the normal's
+    quantile. For a result of `minimize`, `fun` is a negative log-likelihood, the deviance is twice its rise, and the
+    quantile is the normal's.
 
     Args:
         fun: The function that was minimised.
@@ -143,10 +141,8 @@ class _Point(NamedTuple):
 
 class _Profiler:
     def __init__(self, fun: Any, result: Result, confidence: float, options: dict[str, Any]) -> None:
-        from scipy import special
-
         self._fun, self._least, self._unit = fun, float(result.fun), 0.5
-        self.limit = float(special.ndtri((1 + confidence) / 2))
+        self.limit = quantile(confidence, math.inf)
         # A black box's result is in float64 even where JAX is not.
         with jax.enable_x64(result.fun.dtype == np.float64):
             self._variables, box = read_variables(
@@ -155,17 +151,8 @@ class _Profiler:
         self.layout, self._box = self._variables.layout, Box.of(box)
         self._errors = np.full(self.layout.size, np.nan)
         if isinstance(result, Fit):
-            if not result.dof > 0:
-                raise ValueError("The fit has no degrees of freedom from which to estimate the noise.")
-            residuals = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
-            pulls, firmness = residuals.moments(flat_residuals(result.residuals, np), np)
-            self._fun, self._unit = SumOfSquares(fun, residuals), float(pulls / int(result.dof) / firmness)
-            if not 0 < self._unit < math.inf:
-                raise ValueError(
-                    "The noise cannot be estimated: the residuals are all 0, or most exceed f_scale."
-                )
-            self.limit = float(special.stdtrit(int(result.dof), (1 + confidence) / 2))
-            self._errors = np.sqrt(np.diagonal(np.asarray(result.covariance)))
+            self._follow(result, options)
+            self.limit = half_width(result, confidence)
         # A start region could exclude the value at which a variable is held.
         options.pop("start_region", None)
         self._options: dict[str, Any] = {"method": Multistart(starts=1, lanes=1)} | options
@@ -174,6 +161,27 @@ class _Profiler:
                 "fun does not have the result's value at its x. Pass the function that was minimised, with the same "
                 "args, constraints, loss and f_scale."
             )
+
+    def _follow(self, fit: Fit, options: dict[str, Any]) -> None:
+        """Take the loss out of `options`, and the noise from the fit."""
+        if (noise := options.pop("noise", fit._noise_model)) != fit._noise_model:
+            raise ValueError(
+                f"The fit was made with noise={fit._noise_model!r}, not {noise!r:.80}. Leave noise out."
+            )
+        loss = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
+        residuals, is_weighted = read_noise(noise, loss)
+        if fit.residuals is None or not (fit.dof > 0 or is_weighted):
+            raise ValueError("The fit has no degrees of freedom from which to estimate the noise.")
+        output = jax.device_get(fit.residuals)
+        scatter = Scatter.of(
+            residuals, output, len(flat_residuals(output, np)) - int(fit.dof), is_weighted, np
+        )
+        self._fun, self._unit = SumOfSquares(self._fun, residuals), float(scatter.unit)
+        if not scatter.is_sound or not 0 < self._unit < math.inf:
+            raise ValueError(
+                "The noise cannot be estimated: the residuals are all 0, or f_scale is below the noise."
+            )
+        self._errors = np.sqrt(np.diagonal(np.asarray(fit.covariance)))
 
     def chosen(self, variables: Any) -> list[int]:
         movable = [
@@ -252,6 +260,12 @@ class _Profiler:
         )
         deviance = (float(found.fun) - self._least) / self._unit if found.success else math.inf
         return _Point(self.layout.flatten(found.x, np, start.dtype), deviance)
+
+
+def _printed(curve: Curve) -> dict[str, str]:
+    numbers = {"value": curve.estimate, "lower": curve.lower, "upper": curve.upper}
+    nearer = min((abs(end - curve.estimate) for end in curve[1:3] if end != curve.estimate), default=0)
+    return {name: digits(number, nearer) for name, number in numbers.items()}
 
 
 def _openness(curve: Curve, threshold: float) -> str:

@@ -71,6 +71,57 @@ def plot_convergence(compared: Runs | Iterable[Runs], *, ax: "Axes | None" = Non
     return ax
 
 
+def plot_minima(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """A waterfall plot: how far above the best value each independent local search ended, in order.
+
+    Each step is one row of `result.minima`, as wide as the number of searches that ended there. A wide first step
+    is evidence that the best minimum is the global one.
+
+    Returns:
+        The axes: `ax`, or those of a new figure.
+    """
+    if not isinstance(result, Result) or np.ndim(result.status):
+        raise ValueError("result must be the result of one search. Take a member out of a batch first.")
+    if not {"searches", "hits"} <= result.info.keys():
+        raise ValueError(
+            "This result does not say where its local searches ended: info has no 'searches' and 'hits'. "
+            "The default method counts them."
+        )
+    count, searches = int(result.minima.count), int(result.info["searches"])
+    hits, values = np.asarray(result.info["hits"])[:count], np.asarray(result.minima.fun, float)[:count]
+    if not hits.sum():
+        raise ValueError(
+            "No local search ended at a minimum, so there is nothing to draw. Search for longer."
+        )
+    ax, gaps, ends = ax or new_axes(), values - values[0], np.cumsum(hits)
+    ax.step(np.arange(1, ends[-1] + 1), np.repeat(gaps, hits), where="mid", color="0.7", linewidth=0.8)
+    for row in np.flatnonzero(hits).tolist():
+        numbers = np.arange(ends[row] - hits[row], ends[row]) + 1
+        ax.plot(numbers, np.full(hits[row], gaps[row]), "o", markersize=4, color="C0" if row else "C3")
+    if searches > ends[-1]:
+        ax.axvspan(ends[-1] + 0.5, searches + 0.5, color="0.92", linewidth=0)
+        middle = (ends[-1] + searches + 1) / 2
+        ax.text(
+            middle,
+            0.5,
+            "ended elsewhere",
+            rotation=90,
+            ha="center",
+            va="center",
+            transform=ax.get_xaxis_transform(),
+        )
+    # Gaps of rounding alone would fill the axis with empty decades.
+    distinct = gaps[(hits > 0) & (gaps > 1e-8 * max(abs(values[0]), gaps.max()))]
+    least = 10 ** np.floor(np.log10(distinct.min())) if distinct.size else 1.0
+    ax.set_yscale("symlog", linthresh=least, linscale=0.5)
+    ax.set(xlim=(0.5, max(searches, ends[-1]) + 0.5), ylim=(-0.2 * least, 2 * distinct.max(initial=least)))
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="local searches, best first", ylabel="value above the best")
+    ax.set_title(f"{hits[0]} of {searches} searches ended at the best minimum, {values[0]:.6g}")
+    ax.grid(alpha=0.3)
+    return ax
+
+
 def plot_landscape(
     problem: Problem, result: Result | None = None, *, resolution: int = 200, ax: "Axes | None" = None
 ) -> "Axes":

@@ -13,13 +13,13 @@ import numpy as np
 from jaxglob.api.watching import is_transformed
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import NO_BUDGET
-from jaxglob.fitting import linearising
-from jaxglob.fitting.covariance import Errors, from_jacobian
+from jaxglob.fitting import linearising, noise
+from jaxglob.fitting.assessing import Assessment, Solution, assess, unknown
 from jaxglob.fitting.differences import POINTS
-from jaxglob.fitting.linearising import Sample
-from jaxglob.fitting.losses import Residuals, flat_residuals
+from jaxglob.fitting.linearising import Sample, Sampler
+from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.polishing import Visit, moved_to, polished
 from jaxglob.fitting.result import Fit, per_variable
-from jaxglob.fitting.roles import Role, assign, held_roles, is_free
 from jaxglob.problem.function import Static
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.model import Inputs, Model
@@ -27,18 +27,12 @@ from jaxglob.problem.posed import Posed
 from jaxglob.problem.variables import Box
 
 
-class Solution(NamedTuple):
-    """What the errors depend on, besides the functions."""
-
-    x: Any
-    lower: Any
-    upper: Any
-    integer: Any
-    tolerance: Any
-    is_wanted: Any
-    """Whether the search found a feasible point, and left evaluations for its errors."""
-    is_weighted: Any
-    """Whether the residuals are known to have variance 1."""
+class Findings(NamedTuple):
+    output: Any
+    assessment: Assessment
+    calls: Any
+    fields: dict[str, Any]
+    """Further fields of the fit."""
 
 
 class Finish:
@@ -62,7 +56,7 @@ class Finish:
         # A black box is called once more for its residuals.
         self._first_call = int(model is None and budget > 1)
         spare = self._first_call + POINTS * functions.layout.size * self._by_differences
-        self._affords = budget >= 2 * spare
+        self._budget, self._affords = budget, budget >= 2 * spare
         held_back = xp.where(self._affords, np.int32(spare), np.int32(self._first_call))
         return xp.where(budget >= NO_BUDGET - 1, budget, budget - held_back)
 
@@ -73,124 +67,146 @@ class Finish:
             box, integer = Box.of(posed.box), np.isin(np.arange(layout.size), posed.variables.integers)
             fun, maxcv, status, nfev = map(xp.asarray, (result.fun, result.maxcv, result.status, result.nfev))
             is_wanted = (fun < np.inf) & (maxcv <= posed.tolerance) & (status != int(Status.INTERRUPTED))
-            x = layout.flatten(result.x, xp, dtype)
             solution = Solution(
-                x,
+                layout.flatten(result.x, xp, dtype),
                 box.lower,
                 box.upper,
                 integer,
                 posed.tolerance,
                 is_wanted & self._affords,
-                self._is_weighted,
+                status == int(Status.CONVERGED),
+                self._budget - nfev.astype(np.int32) - self._first_call,
             )
-            output, errors, dof = (self._in_python if xp is np else self._in_trace)(posed, solution)
-
-            moved = xp.sum(~integer & (box.lower < box.upper), dtype=nfev.dtype)
-            calls = xp.where(solution.is_wanted & self._by_differences, POINTS * moved, 0) + self._first_call
-            added = {
+            output, found, calls, added = (
+                self._in_python(posed, solution, result) if xp is np else self._in_trace(posed, solution)
+            )
+            added |= {
                 "residuals": output,
-                "covariance": errors.covariance,
-                "stderr": per_variable(layout, errors.stderr),
+                "covariance": found.errors.covariance,
+                "stderr": per_variable(layout, found.errors.stderr),
+                "dof": found.dof,
+                "nfev": (nfev + calls + self._first_call).astype(nfev.dtype),
+                "_roles": found.errors.roles,
+                "_details": found.details,
             }
-            added |= {"dof": dof, "_roles": errors.roles, "nfev": (nfev + calls).astype(nfev.dtype)}
             if xp is np and isinstance(result.fun, jax.Array):
                 added = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_array(leaf) else leaf, added)
+        added["_noise_model"] = noise.noise_name(self._residuals, self._is_weighted)
         return Fit(
             **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)} | added
         )
 
-    def _in_python(self, posed: Posed, solution: Solution) -> tuple[Any, Errors, Any]:
+    def _in_python(self, posed: Posed, solution: Solution, result: Result) -> Findings:
         with contextlib.ExitStack() as stack:
             sampler = self._sampler or stack.enter_context(
                 linearising.host_sampler(posed.functions, not self._by_differences)
             )
             sample = next(sampler([solution.x])) if posed.model or self._first_call else Sample(None, None)
-            if sample.output is None or not solution.is_wanted:
-                return sample.output, *_unknown(solution)
             equality = np.array(posed.model.equality, bool) if posed.model else sample.equality
-            with np.errstate(all="ignore"):
-                slopes = None
-                if self._by_differences:
-                    slopes = linearising.sampled_differences(
-                        sampler, solution.x, sample, *_limits(solution, np)
-                    )
-                return sample.output, *_errors(self._residuals, solution, sample, slopes, equality, np)
+            output, found, calls, fields = sample.output, unknown(solution), 0, {}
+            if output is None:
+                return Findings(None, found, 0, dict.fromkeys(("noise", "aic", "bic"), found.level))
+            if solution.is_wanted:
+                survey = _Survey(
+                    self._residuals, self._is_weighted, self._by_differences, solution, sampler, equality
+                )
+                best = first = survey.at(solution.x, sample)
+                # These steps know nothing of constraints, and their samples bring no aux.
+                if not len(equality) and not posed.functions.objective.has_aux:
+                    best = polished(survey.visit, first)
+                output, found, calls = best.output, best.assessment._replace(step=None), survey.calls
+                fields = {"njev": np.asarray(result.njev) + np.int32(survey.visits)}
+                if best is not first:
+                    nfev = int(result.nfev) + calls + self._first_call
+                    fields |= moved_to(result, posed.functions.layout, best, nfev)
+        with np.errstate(all="ignore"):
+            fields |= _of_noise(
+                self._residuals, self._is_weighted, solution, output, found.level, equality, np
+            )
+        return Findings(output, found, calls, fields)
 
-    def _in_trace(self, posed: Posed, solution: Solution) -> tuple[Any, Errors, Any]:
-        model, loss, scale = posed.model, self._residuals.loss, self._residuals.f_scale
+    def _in_trace(self, posed: Posed, solution: Solution) -> Findings:
+        model, scale = posed.model, self._residuals.f_scale
         assert model is not None
-        if isinstance(loss, Static):
-            # The user's own loss may read other data by now, so no program is kept for it.
-            return _traced(model, loss, posed.inputs, solution, scale and scale.value)
-        if (Finish, loss) not in model.compiled:
-            model.compiled[Finish, loss] = jax.jit(functools.partial(_traced, model, loss))
-        return model.compiled[Finish, loss](posed.inputs, solution, scale and scale.value)
+        kind = dataclasses.replace(self._residuals, f_scale=None), self._is_weighted
+        program: Any = functools.partial(_traced, model, *kind)
+        # The user's own loss may read other data by the next call, so no program is kept for it.
+        if not isinstance(self._residuals.loss, Static):
+            program = model.compiled.setdefault((Finish, *kind), jax.jit(program))
+        return program(posed.inputs, solution, scale and scale.value)
+
+
+@dataclasses.dataclass
+class _Survey:
+    """Assesses concrete points, and counts the evaluations that takes."""
+
+    residuals: Residuals
+    is_weighted: bool
+    by_differences: bool
+    solution: Solution
+    sampler: Sampler
+    equality: np.ndarray
+    calls: int = 0
+    visits: int = 0
+
+    def at(self, x: np.ndarray, sample: Sample) -> Visit:
+        solution, slopes = self.solution._replace(x=x), None
+        with np.errstate(all="ignore"):
+            if self.by_differences:
+                spare = solution.spare_calls - self.calls
+                slopes = linearising.sampled_differences(
+                    self.sampler, x, sample, *_limits(solution, np), spare
+                )
+                self.calls += int(slopes.calls)
+            found = assess(self.residuals, self.is_weighted, solution, sample, slopes, self.equality, np)
+            return Visit(x, np.sum(self.residuals(sample.output, np) ** 2), sample.output, found)
+
+    def visit(self, x: np.ndarray) -> Visit | None:
+        if self.calls + 1 + POINTS * len(x) * self.by_differences > self.solution.spare_calls:
+            return None
+        x = np.clip(x, self.solution.lower, self.solution.upper).astype(self.solution.x.dtype)
+        sample = next(self.sampler([x]))
+        self.calls, self.visits = self.calls + 1, self.visits + 1
+        return (
+            None if sample.output is None or not np.isfinite(sample.values(np)).all() else self.at(x, sample)
+        )
 
 
 def _traced(
-    model: Model, loss: str | Static, inputs: Inputs, solution: Solution, f_scale: Any
-) -> tuple[Any, Errors, Any]:
-    residuals, x = Residuals(loss, None if f_scale is None else Static(f_scale)), solution.x
-    sample, slopes = linearising.traced_sample(model, inputs, x), None
+    model: Model, residuals: Residuals, is_weighted: bool, inputs: Inputs, solution: Solution, f_scale: Any
+) -> Findings:
+    residuals = dataclasses.replace(residuals, f_scale=None if f_scale is None else Static(f_scale))
+    x, equality = solution.x, np.array(model.equality, bool)
+    sample, slopes, calls = linearising.traced_sample(model, inputs, x), None, jnp.int32(0)
     if model.difference_points:
-        slopes = linearising.traced_differences(model, inputs, x, sample, *_limits(solution, jnp))
-    return sample.output, *_errors(residuals, solution, sample, slopes, np.array(model.equality, bool), jnp)
+        slopes = linearising.traced_differences(
+            model, inputs, x, sample, *_limits(solution, jnp), solution.spare_calls
+        )
+        calls = jnp.where(solution.is_wanted, slopes.calls, 0)
+    found = assess(residuals, is_weighted, solution, sample, slopes, equality, jnp)
+    fields = _of_noise(residuals, is_weighted, solution, sample.output, found.level, equality, jnp)
+    return Findings(sample.output, found, calls, fields)
+
+
+def _of_noise(
+    residuals: Residuals,
+    is_weighted: bool,
+    solution: Solution,
+    output: Any,
+    level: Any,
+    equality: np.ndarray,
+    xp: ModuleType,
+) -> dict[str, Any]:
+    variables = xp.maximum(xp.sum(solution.lower < solution.upper) - int(equality.sum()), 0)
+    aic, bic = noise.criteria(residuals, output, variables, is_weighted, xp)
+    if isinstance(residuals, noise.Separately):
+        level = noise.levels(output, xp)
+    return {"noise": xp.ones_like(level) if is_weighted else level, "aic": aic, "bic": bic}
 
 
 def _limits(solution: Solution, xp: ModuleType) -> tuple[Any, Any]:
     """The bounds for differences, in which integers cannot move."""
     return tuple(xp.where(solution.integer, solution.x, side) for side in (solution.lower, solution.upper))
-
-
-def _errors(
-    residuals: Residuals,
-    solution: Solution,
-    sample: Sample,
-    slopes: Any,
-    equality: np.ndarray,
-    xp: ModuleType,
-) -> tuple[Errors, Any]:
-    """s^2 (J'J)^-1 and the degrees of freedom, with s^2 = sum psi^2 / dof / mean(psi')^2 (Huber 1973).
-
-    For the linear loss psi is the residual itself. `slopes` are differences, or None if the sample has derivatives.
-    """
-    x, eps = solution.x, float(np.finfo(solution.x.dtype).eps)
-    r = flat_residuals(sample.output, xp).astype(x.dtype)
-    factors = residuals.slopes(r, xp)
-    if slopes is None:
-        jacobian, normals = sample.jacobian, sample.normals
-        if residuals.f_scale is not None:
-            jacobian = jacobian / xp.where(factors > 0, factors, 1)[:, None]
-    else:
-        jacobian, normals = slopes[: len(r)], slopes[len(r) :]
-
-    gradient = xp.sum(jacobian * (factors * residuals(r, xp))[:, None], axis=0)
-    roles = held_roles(
-        x, solution.lower, solution.upper, solution.integer, gradient, xp.sum(jacobian**2, axis=0), xp
-    )
-    reach = eps**0.5 * xp.sum(xp.where(is_free(roles)[None], xp.abs(normals * x[None]), 0), axis=1)
-    is_active = equality | (-sample.constraints <= solution.tolerance + reach)
-    noise = eps ** (0.75 if slopes is None else 0.4)
-    inverse = from_jacobian(x, jacobian, xp.where(is_active[:, None], normals, 0), roles, noise, xp)
-
-    dof, (pulls, firmness) = len(r) - inverse.rank, residuals.moments(r, xp)
-    lacks_data = (dof <= 0) & xp.logical_not(solution.is_weighted)
-    roles = assign(inverse.roles, is_free(inverse.roles) & lacks_data, Role.NO_SPARE_DATA, xp)
-    is_known = solution.is_wanted & (firmness > 0)
-    roles = assign(roles, ~is_known & (roles != int(Role.FIXED)), Role.UNKNOWN, xp)
-    firmness = xp.where(firmness > 0, firmness, 1)
-    variance = (
-        xp.where(solution.is_weighted, 1, pulls / xp.maximum(dof, 1).astype(x.dtype) / firmness) / firmness
-    )
-    return inverse._replace(roles=roles).errors(variance, xp), xp.where(solution.is_wanted, dof, 0)
-
-
-def _unknown(solution: Solution) -> tuple[Errors, Any]:
-    is_fixed = solution.lower == solution.upper
-    marks = np.where(is_fixed, 0, np.nan).astype(solution.x.dtype)
-    return Errors(
-        np.diag(marks), marks, np.where(is_fixed, Role.FIXED, Role.UNKNOWN).astype(np.int32)
-    ), np.int32(0)
 
 
 def _is_array(leaf: Any) -> bool:

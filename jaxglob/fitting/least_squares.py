@@ -10,6 +10,7 @@ from jaxglob.api.arguments import refuse_unknown
 from jaxglob.api.minimize import minimize
 from jaxglob.fitting.finishing import Finish
 from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.noise import read_noise
 from jaxglob.fitting.result import Fit
 from jaxglob.methods import Auto
 from jaxglob.methods.fits import AutoFit
@@ -35,6 +36,7 @@ def least_squares(
     *,
     loss: str | Callable[[Any], Any] = "linear",
     f_scale: Any = 1.0,
+    noise: str = "common",
     **options: Any,
 ) -> Fit:
     """Search for the global minimum of the sum of squares of the residuals `fun(x, *args)`.
@@ -54,11 +56,15 @@ def least_squares(
             2 sqrt(z) - 1 beyond; "cauchy", log(1 + z); or "arctan", arctan(z). Or a function of the vector z that
             returns rho and its first two derivatives as three rows, in NumPy or JAX.
         f_scale: For a robust loss, the size at which a residual begins to count as an outlier.
+        noise: "common" for one unknown level. "known" if the residuals are already divided by their standard
+            deviations, so that s is 1. "separate" for a level in each leaf of the residuals, fitted by maximum
+            likelihood: the value is then the number of residuals times the geometric mean of their variances.
         **options: The other arguments of `minimize`, such as `bounds`, `args` and `constraints`. A `jac` of your own
             gives the Jacobian of the residuals, with one row for each.
 
     Returns:
-        A `Result` that also has `residuals`, `covariance`, `stderr` and `dof`. It prints as a table.
+        A `Result` that also has `residuals`, `covariance`, `stderr`, `dof`, `noise`, `aic`, `bic` and
+        `derived`. It prints as a table.
 
     Example:
         >>> import jax.numpy as jnp, jaxglob
@@ -71,7 +77,7 @@ def least_squares(
     References:
         Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978.
     """
-    return fit_residuals(fun, x0, Residuals.read(loss, f_scale), False, options)
+    return fit_residuals(fun, x0, *read_noise(noise, Residuals.read(loss, f_scale)), options)
 
 
 def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, options: dict[str, Any]) -> Fit:
@@ -97,7 +103,7 @@ def _refuse_scipys(options: dict[str, Any]) -> None:
     for names, advice in _FROM_SCIPY.items():
         for name in unknown.keys() & names.split():
             raise TypeError(f"Unknown argument {name!r}. {advice}")
-    refuse_unknown(unknown, ["loss", "f_scale", *_OF_MINIMIZE])
+    refuse_unknown(unknown, ["loss", "f_scale", "noise", *_OF_MINIMIZE])
     if options.get("method") in ("trf", "dogbox", "lm"):
         raise ValueError(
             f"method={options['method']!r} is a local solver of SciPy's. Leave it out for a global search, or use "

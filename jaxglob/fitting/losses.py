@@ -74,35 +74,39 @@ class Residuals:
         with np.errstate(all="ignore"):
             return r * xp.sqrt(self._rho.ratio(xp, self._z(r, xp)))
 
-    def slopes(self, r: Any, xp: ModuleType) -> Any:
+    def slopes(self, output: Any, xp: ModuleType) -> Any:
         """The derivative of each entry of the vector by its residual."""
-        if r.dtype.kind == "c":
-            raise TypeError(
-                "With a jac of your own, return the real and imaginary parts as separate residuals."
-            )
+        r = flat_residuals(output, xp)
         if self.f_scale is None:
             return xp.ones_like(r)
         loss, z = self._rho, self._z(r, xp)
         with np.errstate(all="ignore"):
             return loss.weight(xp, z) / xp.sqrt(loss.ratio(xp, z))
 
-    def moments(self, r: Any, xp: ModuleType) -> tuple[Any, Any]:
-        """The sum of psi^2 and the mean of psi', where psi = r rho'(z) is the pull of a residual on the fit."""
-        if self.f_scale is None:
-            return xp.sum(r * r), xp.ones((), r.dtype)
-        loss, z = self._rho, self._z(r, xp)
-        return xp.sum((r * loss.weight(xp, z)) ** 2), xp.mean(loss.curvature(xp, z))
+    def weights(self, output: Any, xp: ModuleType) -> Any:
+        """The factor on each residual that gives them all one level of noise."""
+        return xp.ones_like(flat_residuals(output, xp))
+
+    def pulls(self, r: Any, xp: ModuleType) -> Any:
+        """psi = r rho'(z), the pull of each residual on the fit."""
+        return r if self.f_scale is None else r * self._rho.weight(xp, self._z(r, xp))
+
+    def curvatures(self, r: Any, xp: ModuleType) -> Any:
+        """The derivative of psi, for a robust loss."""
+        return self._rho.curvature(xp, self._z(r, xp))
+
+    def scale(self, dtype: np.dtype) -> Any:
+        assert self.f_scale is not None
+        scale = self.f_scale.value
+        # An array, unlike a number, is an input of the program, so that another f_scale compiles nothing.
+        return np.full(1, scale, dtype) if isinstance(scale, float) else scale.astype(dtype)
 
     @property
     def _rho(self) -> Loss | OwnLoss:
         return OwnLoss(self.loss.value) if isinstance(self.loss, Static) else ROBUST[self.loss]
 
     def _z(self, r: Any, xp: ModuleType) -> Any:
-        assert self.f_scale is not None
-        scale = self.f_scale.value
-        # An array, unlike a number, is an input of the program, so that another f_scale compiles nothing.
-        scale = np.full(1, scale, r.dtype) if isinstance(scale, float) else scale.astype(r.dtype)
-        return xp.maximum((r / scale) ** 2, float(np.finfo(r.dtype).eps))
+        return xp.maximum((r / self.scale(r.dtype)) ** 2, float(np.finfo(r.dtype).eps))
 
 
 def residual_leaves(output: Any) -> list[Any]:
@@ -111,26 +115,28 @@ def residual_leaves(output: Any) -> list[Any]:
 
 def flat_residuals(output: Any, xp: ModuleType) -> Any:
     """One vector of floats. A complex residual gives two."""
-    parts = []
-    for leaf in residual_leaves(output):
-        if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
-            raise ValueError(
-                "fun returned masked residuals, whose hidden values would be fitted too. Return "
-                "residuals.compressed() to leave out masked data, or residuals.filled(np.nan) to reject the point."
-            )
-        try:
-            part = xp.asarray(leaf).ravel()
-        except (TypeError, ValueError):
-            part = None
-        if part is None or part.dtype.kind in "OSUb":
-            raise TypeError(
-                f"fun must return residuals: an array of numbers, or a pytree of them; got {leaf!r:.80}. "
-                "Pass has_aux=True to return (residuals, aux)."
-            )
-        parts += [part.real, part.imag] if part.dtype.kind == "c" else [part]
+    parts = [part for leaf in residual_leaves(output) for part in flat_parts(leaf, xp)]
     if not sum(part.size for part in parts):
         raise ValueError(f"fun must return at least one residual, but returned {output!r:.80}.")
     sizes = [part.dtype.itemsize for part in parts if part.dtype.kind not in "iu"]
     dtype = np.float32 if sizes and max(sizes) <= 4 else float
     parts = [part.astype(dtype, copy=xp is np) for part in parts]
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+
+def flat_parts(leaf: Any, xp: ModuleType) -> list[Any]:
+    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+        raise ValueError(
+            "fun returned masked residuals, whose hidden values would be fitted too. Return "
+            "residuals.compressed() to leave out masked data, or residuals.filled(np.nan) to reject the point."
+        )
+    try:
+        part = xp.asarray(leaf).ravel()
+    except (TypeError, ValueError):
+        part = None
+    if part is None or part.dtype.kind in "OSUb":
+        raise TypeError(
+            f"fun must return residuals: an array of numbers, or a pytree of them; got {leaf!r:.80}. "
+            "Pass has_aux=True to return (residuals, aux)."
+        )
+    return [part.real, part.imag] if part.dtype.kind == "c" else [part]

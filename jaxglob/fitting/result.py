@@ -1,25 +1,45 @@
 """What a fit and `uncertainty` return. Pickles name this module, so it keeps its path."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.engine.result import Result, Status, is_concrete, plain_data
+from jaxglob.fitting import printing
+from jaxglob.fitting.derived import Derived, propagate, without_carried
 from jaxglob.fitting.losses import flat_residuals
-from jaxglob.fitting.roles import WORDS, Role
+from jaxglob.fitting.noise import quantile
+from jaxglob.fitting.printing import variable_name
+from jaxglob.fitting.roles import WORDS
 from jaxglob.problem.layout import Layout
 
-MOST_ROWS = 40
-"""A longer table shows its first rows and those with a note."""
+RIVAL_CONFIDENCE = 0.99
+"""A minimum is a rival of the best unless the data reject it at this level."""
 
 _FROM_SCIPY = {
     "cost": "SciPy's cost is fit.fun / 2, and its fun is fit.residuals.",
     "jac": "The errors are ready in fit.stderr and fit.covariance. For the Jacobian, use jax.jacfwd(fun)(fit.x).",
     "active_mask": "The printed fit and fit.to_dict()['notes'] name the variables that are at a bound.",
 }
+
+
+class Details(NamedTuple):
+    """What `derived` and the printed fit need to know."""
+
+    directions: Any
+    """Columns: independent moves of one standard error, and where `is_null`, moves that the data do not feel."""
+    is_null: Any
+    unit: Any
+    """The rise of `fun` that is a chi-square of 1."""
+    rounding: Any
+    """The `fun` of a fit that is exact but for rounding."""
+    shifts: Any
+    """How far each variable follows those at a bound, when they leave it as far as the data allow."""
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +53,11 @@ class Fit(Result):
         stderr: The square roots of its diagonal, in the structure of `x`. It is 0 for a fixed variable, NaN for
             one at a bound or an integer, and infinite for one that the data do not determine.
         dof: The degrees of freedom: the residuals less the free directions that the data determine.
+        noise: The standard deviation of a residual: estimated, or 1 if it is "known". If it is "separate", one
+            for each leaf, in the structure of the residuals.
+        aic: Akaike's criterion, 2 k - 2 log L, for the Gaussian likelihood L and k parameters, estimated levels of
+            noise among them. It is NaN for a robust loss.
+        bic: Schwarz's criterion, k log m - 2 log L, for m residuals.
     """
 
     residuals: Any
@@ -40,6 +65,33 @@ class Fit(Result):
     stderr: Any
     dof: jax.Array
     _roles: jax.Array
+    # A pickle from before these existed gets their defaults.
+    noise: Any = None
+    aic: Any = None
+    bic: Any = None
+    _details: Details | None = None
+    _noise_model: str = field(default="common", metadata={"static": True})
+
+    def derived(self, function: Callable[[Any], Any]) -> Derived:
+        """The `value` and `stderr` of `function(x)`, each in the structure that it returns.
+
+        The error is sqrt(g C g'), for the gradient g and the covariance C. It holds integers and variables at a
+        bound at their values, and is NaN if nothing else enters. It is infinite if the data do not determine the
+        quantity, which they may do for a combination of unidentifiable variables.
+
+        Args:
+            function: A JAX function of the parameters that returns an array or any pytree.
+        """
+        if self._details is None:
+            raise ValueError("This fit was saved by a jaxglob that had no derived quantities. Fit it again.")
+        if np.ndim(self.status):
+            return jax.vmap(lambda fit: fit.derived(function))(self)
+        directions, is_null, *_ = self._details
+        # A black box's fit is in float64 even where JAX is not.
+        with jax.enable_x64(directions.dtype == np.float64 or jnp.result_type(float) == np.float64):
+            found = propagate(function, self.x, self.stderr, self._roles, directions, is_null)
+        is_numpy = isinstance(directions, np.ndarray)
+        return jax.tree.map(lambda leaf: np.asarray(leaf) if is_numpy and is_concrete(leaf) else leaf, found)
 
     @property
     def message(self) -> Any:
@@ -52,16 +104,38 @@ class Fit(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """As `Result.to_dict`, with the fields of a fit, and `notes` by the name of each variable that has one."""
-        fields = {name: getattr(self, name) for name in ("residuals", "covariance", "stderr", "dof")}
+        names = "residuals", "covariance", "stderr", "dof", "noise", "aic", "bic"
+        fields = {name: getattr(self, name) for name in names}
         return super().to_dict() | plain_data(fields) | {"notes": _notes(self.stderr, self._roles)}
 
     def __repr__(self) -> str:
         if not is_concrete(self.status) or self.status.ndim:
             return self._shown({"stderr": self.stderr})
-        summary = self._shown(
-            {"dof": self.dof}, without=("x", "njev", "nit", *(() if self.maxcv else ("maxcv",)))
+        more = {"dof": self.dof}
+        if self.noise is not None and self._noise_model != "known":
+            more["noise"] = jax.tree.map(lambda level: f"{level:.4g}", self.noise)
+        summary = self._shown(more, without=("x", "njev", "nit", *(() if self.maxcv else ("maxcv",))))
+        return "\n\n".join(
+            filter(None, [summary, _table(self.x, self.stderr, self._roles), *self._caveats()])
         )
-        return f"{summary}\n\n{_table(self.x, self.stderr, self._roles)}"
+
+    def _caveats(self) -> list[str]:
+        if self._details is None or np.isnan(self._details.unit):
+            return []
+        layout, count = Layout.of(self.stderr), int(self.minima.count)
+        errors, roles = layout.flatten(self.stderr, np, float), np.asarray(self._roles)
+        leaves = layout.leaves(without_carried(self.minima.x, self.stderr))
+        rows = np.hstack([np.asarray(leaf, float)[:count].reshape(count, -1) for leaf in leaves])
+        values, rounding = np.asarray(self.minima.fun, float)[:count], float(self._details.rounding)
+        rise = np.where(
+            values - values[0] > rounding + np.sqrt(rounding * values) / 16, values - values[0], 0
+        )
+        with np.errstate(all="ignore"):
+            excess = np.where(rise > 0, rise / float(self._details.unit), 0)
+        return [
+            printing.bound_warning(layout, errors, roles, np.asarray(self._details.shifts)),
+            printing.rivals(layout, rows, excess, errors, half_width(self, RIVAL_CONFIDENCE) ** 2),
+        ]
 
     if not TYPE_CHECKING:  # A type checker would accept any name.
 
@@ -96,10 +170,9 @@ def per_variable(layout: Layout, vector: Any) -> Any:
     return layout.bare(layout.leaves(layout.unflatten(vector)))
 
 
-def variable_name(layout: Layout, index: int) -> str:
-    """`rate[2]` for `x['rate'][2]`, and `layer.width` for `x['layer']['width']`."""
-    name = layout.name(index).replace("['", ".").replace("']", "")
-    return name.removeprefix("x.")
+def half_width(fit: Fit, confidence: float) -> float:
+    """Of an interval, in standard errors."""
+    return quantile(confidence, math.inf if fit._noise_model == "known" else int(fit.dof))
 
 
 def _notes(stderr: Any, roles: Any) -> Any:
@@ -112,36 +185,9 @@ def _notes(stderr: Any, roles: Any) -> Any:
 
 
 def _table(x: Any, stderr: Any, roles: Any) -> str:
-    layout, roles = Layout.of(stderr), np.asarray(roles)
-    # Where a module carries a leaf that is no variable, its error is None.
-    x = jax.tree.map(
-        lambda error, leaf: None if error is None else leaf, stderr, x, is_leaf=lambda e: e is None
-    )
-    values, errors = (layout.flatten(tree, np, float) for tree in (x, stderr))
-    shown = np.sort(np.argsort(roles == Role.FREE, kind="stable")[:MOST_ROWS]).tolist()
-    rows = [("name", "value", "stderr", "")] + [
-        (
-            variable_name(layout, i),
-            _digits(values[i], errors[i]),
-            f"{errors[i]:#.3g}".rstrip("."),
-            WORDS[roles[i]][0],
-        )
-        for i in shown
-    ]
-    widths = [max(len(row[column]) for row in rows) for column in range(3)]
-    lines = [
-        f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {note}".rstrip() for a, b, c, note in rows
-    ]
-    if len(shown) < layout.size:
-        lines.append(f"and {layout.size - len(shown)} more")
-    explained = [f"{note}: {text}" for note, text in (WORDS[role] for role in np.unique(roles)) if text]
-    return "\n".join([*lines, *([""] if explained else []), *explained])
-
-
-def _digits(value: float, error: float) -> str:
-    """Six digits, or as many as reach the second digit of the error."""
-    ratio = abs(value) / error if 0 < error < math.inf else 1
-    return f"{value:.{min(max(6, math.ceil(math.log10(min(max(ratio, 1), 1e20))) + 2), 12)}g}"
+    layout = Layout.of(stderr)
+    values, errors = (layout.flatten(tree, np, float) for tree in (without_carried(x, stderr), stderr))
+    return printing.table(layout, values, errors, np.asarray(roles))
 
 
 def _bad_data(residuals: Any) -> str:

@@ -18,6 +18,8 @@ class Role(enum.IntEnum):
     NO_SPARE_DATA = 7
     NOT_A_MINIMUM = 8
     UNKNOWN = 9
+    SMALL_SCALE = 10
+    SHORT = 11
 
 
 _HELD = "It has no standard error, and those of the others hold it there."
@@ -35,7 +37,7 @@ WORDS = {
     ),
     Role.NO_SPARE_DATA: (
         "too few data",
-        "The noise cannot be estimated unless there are more residuals than free variables.",
+        "The noise cannot be estimated unless there are more residuals than free variables to fit them.",
     ),
     Role.NOT_A_MINIMUM: (
         "not a minimum",
@@ -43,7 +45,15 @@ WORDS = {
     ),
     Role.UNKNOWN: (
         "error unknown",
-        "The derivatives are not finite here, the search failed or stopped early, or most residuals exceed f_scale.",
+        "The derivatives are not finite here, or the search failed, stopped early or left too few evaluations.",
+    ),
+    Role.SMALL_SCALE: (
+        "error unknown",
+        "f_scale is below the noise, so this loss takes ordinary points for outliers. Raise it to twice the noise.",
+    ),
+    Role.SHORT: (
+        "error unknown",
+        "Rounding stopped the search short of a minimum. Subtract large offsets from the data, or fix a variable.",
     ),
 }
 """For each role, a note for the table and a sentence to explain it."""
@@ -55,6 +65,11 @@ def assign(roles: Any, chosen: Any, role: Role, xp: ModuleType) -> Any:
 
 def is_free(roles: Any) -> Any:
     return roles <= int(Role.CONSTRAINED)
+
+
+def is_held(roles: Any) -> Any:
+    """Whether the variable was fitted, and yet the errors hold it at its value."""
+    return (roles >= int(Role.INTEGER)) & (roles <= int(Role.AT_UPPER))
 
 
 def held_roles(

@@ -1,0 +1,120 @@
+"""The table of a fit, and the warnings below it."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxglob.fitting.roles import WORDS, Role, is_free
+from jaxglob.problem.layout import Layout
+
+MOST_ROWS = 40
+"""A longer table shows its first rows and those with a note."""
+MOST_RIVALS, MOST_NAMES, WIDTH = 4, 6, 110
+TIE = 1e-4
+"""Minima that are closer than this in chi-square are equal."""
+WIDENING = 1.2
+"""An error that a bound shrinks by less than this factor is not worth a warning."""
+
+
+def variable_name(layout: Layout, index: int) -> str:
+    """`rate[2]` for `x['rate'][2]`, and `layer.width` for `x['layer']['width']`."""
+    name = layout.name(index).replace("['", ".").replace("']", "")
+    return name.removeprefix("x.")
+
+
+def digits(value: float, error: float, least: int = 6) -> str:
+    """With `least` digits, or as many as reach the second digit of the error."""
+    ratio = abs(value) / error if 0 < error < math.inf and math.isfinite(value) else 1
+    return f"{value:.{min(max(least, math.ceil(math.log10(min(max(ratio, 1), 1e20))) + 2), 16)}g}"
+
+
+def table(layout: Layout, values: np.ndarray, errors: np.ndarray, roles: np.ndarray) -> str:
+    shown = np.sort(np.argsort(roles == Role.FREE, kind="stable")[:MOST_ROWS]).tolist()
+    rows = [("name", "value", "stderr", "")] + [
+        (
+            variable_name(layout, i),
+            _value(values[i], errors[i]),
+            f"{errors[i]:#.3g}".rstrip("."),
+            WORDS[roles[i]][0],
+        )
+        for i in shown
+    ]
+    widths = [max(len(row[column]) for row in rows) for column in range(3)]
+    lines = [
+        f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {note}".rstrip() for a, b, c, note in rows
+    ]
+    if len(shown) < layout.size:
+        lines.append(f"and {layout.size - len(shown)} more")
+    explained = [f"{note}: {text}" for note, text in (WORDS[role] for role in np.unique(roles)) if text]
+    return "\n".join([*lines, *([""] if explained else []), *explained])
+
+
+def bound_warning(layout: Layout, errors: np.ndarray, roles: np.ndarray, shifts: np.ndarray) -> str:
+    """`shifts` is how far each variable would follow those at a bound, as far as the data let them leave it."""
+    is_measured = is_free(roles) & (errors > 0)
+    factors = np.hypot(1, np.where(is_measured, shifts, 0) / np.where(is_measured, errors, 1))
+    widened = [i for i in np.argsort(-factors).tolist() if factors[i] > WIDENING]
+    if not widened:
+        return ""
+    held = np.flatnonzero((roles == Role.AT_LOWER) | (roles == Role.AT_UPPER)).tolist()
+    growths = _listed([f"{variable_name(layout, i)} by a factor of {factors[i]:.2g}" for i in widened])
+    return textwrap.fill(
+        f"Some errors are too small, because they hold {_listed([variable_name(layout, i) for i in held])} at a "
+        f"bound that the data do not force. Allowing for that widens {growths}. Use analysis.profile_likelihood.",
+        WIDTH,
+    )
+
+
+def rivals(layout: Layout, rows: np.ndarray, excess: np.ndarray, errors: np.ndarray, limit: float) -> str:
+    """The other minima whose `excess` in chi-square is below `limit`. Row 0 is the best.
+
+    Minima that tie, as when like terms change places, get one line between them.
+    """
+    # A minimum within the error bars is no news, and neither is another value of an unidentifiable variable.
+    differs = np.abs(rows - rows[0]) > np.where(np.isnan(errors), 1e-3 * np.abs(rows[0]), errors)
+    groups: list[list[int]] = []
+    for row in np.flatnonzero((excess < limit) & differs.any(axis=1)).tolist():
+        if groups and excess[row] - excess[groups[-1][0]] < TIE:
+            groups[-1].append(row)
+        else:
+            groups.append([row])
+
+    paragraphs = []
+    if groups and excess[groups[0][0]] < TIE:
+        ties = groups.pop(0)
+        names = _listed(
+            [variable_name(layout, i) for i in np.flatnonzero(differs[ties].any(axis=0)).tolist()]
+        )
+        subject = "1 other minimum fits" if len(ties) == 1 else f"{len(ties)} other minima fit"
+        text = (
+            f"{subject} exactly as well, as when terms change places or signs, with other values of {names}."
+        )
+        paragraphs.append(textwrap.fill(text, WIDTH))
+    if groups:
+        lines = ["The data cannot tell these minima from the best, and the errors above do not cover them:"]
+        for group in groups[:MOST_RIVALS]:
+            row = min(group, key=lambda row: differs[row].sum())
+            changes = [
+                f"{variable_name(layout, i)}={_value(rows[row, i], errors[i], 4)}"
+                for i in np.flatnonzero(differs[row]).tolist()
+            ]
+            twins = f" (and {len(group) - 1} equal to it)" if len(group) > 1 else ""
+            text = f"row {row} of minima{twins}, worse by {excess[row]:.2g} in chi-square: {_listed(changes)}"
+            lines.append(textwrap.fill(text, WIDTH, initial_indent="  ", subsequent_indent="    "))
+        if more := sum(map(len, groups[MOST_RIVALS:])):
+            lines.append(f"  and {more} more")
+        paragraphs.append("\n".join(lines))
+    return "\n\n".join(paragraphs)
+
+
+def _value(value: Any, error: Any, least: int = 6) -> str:
+    """Without an error, as at a bound, a large value still shows its units and a few decimals."""
+    is_large = 1e5 <= abs(value) < 1e12
+    return digits(value, 1e-2 if is_large and not 0 < error < math.inf else error, least)
+
+
+def _listed(entries: list[str]) -> str:
+    more = len(entries) - MOST_NAMES
+    return ", ".join(entries[:MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
