@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.fitting.differences import jacobian_by_differences
+from jaxglob.fitting.differences import Slopes, jacobian_by_differences
 from jaxglob.fitting.losses import flat_residuals
 from jaxglob.loops import failures
 from jaxglob.loops.compiling import in_thread
@@ -48,8 +48,8 @@ def traced_sample(model: Model, inputs: Inputs, x: jax.Array) -> Sample:
 
 
 def traced_differences(
-    model: Model, inputs: Inputs, x: jax.Array, sample: Sample, lower: Any, upper: Any
-) -> Any:
+    model: Model, inputs: Inputs, x: jax.Array, sample: Sample, lower: Any, upper: Any, most_calls: Any
+) -> Slopes:
     def at(coordinates: jax.Array, _: jax.Array) -> jax.Array:
         def column(i: jax.Array) -> jax.Array:
             return traced_sample(model, inputs, x.at[i].set(coordinates[i])).values(jnp)
@@ -57,7 +57,9 @@ def traced_differences(
         return jax.lax.map(column, jnp.arange(len(x))).T
 
     values = sample.values(jnp)
-    return jacobian_by_differences(at, x, values, len(values) - len(sample.constraints), lower, upper, jnp)
+    return jacobian_by_differences(
+        at, x, values, len(values) - len(sample.constraints), lower, upper, most_calls, jnp
+    )
 
 
 Sampler = Callable[[list[np.ndarray]], Iterator[Sample]]
@@ -65,8 +67,8 @@ Sampler = Callable[[list[np.ndarray]], Iterator[Sample]]
 
 
 def sampled_differences(
-    sampler: Sampler, x: np.ndarray, sample: Sample, lower: Any, upper: Any
-) -> np.ndarray:
+    sampler: Sampler, x: np.ndarray, sample: Sample, lower: Any, upper: Any, most_calls: Any
+) -> Slopes:
     values = sample.values(np)
 
     def at(coordinates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -76,7 +78,9 @@ def sampled_differences(
             columns[:, i] = np.nan if nearby.output is None else nearby.values(np)
         return columns
 
-    return jacobian_by_differences(at, x, values, len(values) - len(sample.constraints), lower, upper, np)
+    return jacobian_by_differences(
+        at, x, values, len(values) - len(sample.constraints), lower, upper, most_calls, np
+    )
 
 
 def compiled_sampler(model: Model, inputs: Inputs, point: jax.ShapeDtypeStruct) -> Sampler:

@@ -109,7 +109,12 @@ class Objective(NamedTuple):
     def residual_jacobian(self, given: Any, output: Any, layout: Layout, xp: ModuleType) -> Any:
         """The Jacobian of the residual vector, from the user's Jacobian of what `fun` returned as `output`."""
         assert self.vector is not None
-        raw = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self.residuals(output, xp))])
+        residuals = self.residuals(output, xp)
+        raw = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
+        if raw.dtype.kind == "c":
+            raise TypeError(
+                "With a jac of your own, return the real and imaginary parts as separate residuals."
+            )
         given = given.toarray() if hasattr(given, "toarray") else given
         if layout.structure.num_nodes > 1 and not hasattr(given, "shape"):
             parts = layout.structure.flatten_up_to(given)
@@ -123,7 +128,7 @@ class Objective(NamedTuple):
                 f"{layout.size} variables, but gave shape {matrix.shape}."
             )
         slopes = getattr(self.vector, "slopes", None)
-        return matrix if slopes is None else slopes(raw, xp)[:, None] * matrix
+        return matrix if slopes is None else slopes(residuals, xp)[:, None] * matrix
 
 
 def _as_float(number: Any) -> Any:
