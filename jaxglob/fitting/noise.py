@@ -79,6 +79,9 @@ class Scatter(NamedTuple):
         r = flat_residuals(output, xp) * residuals.weights(output, xp)
         dof, one = xp.maximum(len(r) - rank, 1).astype(r.dtype), xp.ones((), r.dtype)
         observed = xp.sum(residuals.pulls(r, xp) ** 2) / dof
+        if isinstance(residuals, Separately):
+            # All leaves now have one mean square, except any that is fitted exactly.
+            observed = xp.max(_mean_squares(_sizes(output, xp), r, xp)) * len(r) / dof
         if residuals.f_scale is None:
             return cls(observed, one if is_weighted else observed, one, xp.asarray(True))
         expected = xp.mean(residuals.pulls(_normal_sample(r), xp) ** 2) if is_weighted else observed
@@ -119,7 +122,7 @@ def has_exhausted_leaf(output: Any, jacobian: Any, x: Any, xp: ModuleType) -> An
     terms = _mean_squares(sizes, xp.sum(xp.abs(jacobian * x[None]), axis=1), xp)
     squares = _mean_squares(sizes, flat_residuals(output, xp).astype(x.dtype), xp)
     felt = [xp.sum(xp.any(rows != 0, axis=0)) for rows in xp.split(jacobian, np.cumsum(sizes)[:-1])]
-    return xp.any((squares <= eps * terms) & (xp.stack(felt) >= np.array(sizes)))
+    return xp.any((squares <= eps * terms) & (xp.stack(felt) >= np.maximum(sizes, 1)))
 
 
 def criteria(

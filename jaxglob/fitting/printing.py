@@ -11,7 +11,7 @@ from jaxglob.problem.layout import Layout
 
 MOST_ROWS = 40
 """A longer table shows its first rows and those with a note."""
-MOST_RIVALS, MOST_NAMES, WIDTH = 4, 6, 110
+MOST_RIVALS, MOST_NAMES, WIDTH = 4, 8, 110
 TIE = 1e-4
 """Minima that are closer than this in chi-square are equal."""
 WIDENING = 1.2

@@ -33,7 +33,8 @@ WORDS = {
     Role.AT_UPPER: ("at upper bound", _HELD),
     Role.UNIDENTIFIABLE: (
         "unidentifiable",
-        "The data do not determine it: it has no effect, or others can make up for it. Fix one, or add data.",
+        "The data do not determine it: it has no effect, or others can make up for it. Fix one, add data, "
+        "or subtract any large offset from the data.",
     ),
     Role.NO_SPARE_DATA: (
         "too few data",
