@@ -72,13 +72,13 @@ def _split(name: str, value: Any) -> tuple[bytes, list[tuple[str, Any]]]:
         if len(entries) > LONGEST_WALKED:
             return _entry_bytes(entries), []
         return b"%d" % len(entries), [(f"{name}[{key!r}]", entry) for key, entry in entries]
-    if isinstance(value, types.FunctionType) and _is_users(value.__globals__.get("__name__")):
+    if isinstance(value, types.FunctionType) and is_users(value.__globals__.get("__name__")):
         return _code_bytes(value.__code__), [*_enclosed_by(value), *_globals_of(value)]
     if isinstance(value, types.MethodType):
         return b"", [(f"{name}.__self__", value.__self__), (f"{name}.__func__", value.__func__)]
     if isinstance(value, functools.partial):
         return b"", [(f"{name}.{part}", getattr(value, part)) for part in ("func", "args", "keywords")]
-    if isinstance(value, type) and _is_users(value.__module__):
+    if isinstance(value, type) and is_users(value.__module__):
         members = {key: entry for key, entry in vars(value).items() if key == "__call__" or key[0:2] != "__"}
         return b"", [(f"{value.__name__}.{key}", entry) for key, entry in members.items()]
     if callable(value) and hasattr(value, "__wrapped__"):
@@ -97,7 +97,7 @@ def _split(name: str, value: Any) -> tuple[bytes, list[tuple[str, Any]]]:
     return b"", [(f"type({name})", kind), *((f"{name}.{key}", entry) for key, entry in attributes.items())]
 
 
-def _is_users(module: str | None) -> bool:
+def is_users(module: str | None) -> bool:
     """Whether it is a script, a notebook or a file of the user's, and not an installed library."""
     if module is None or module == "__main__" or module not in sys.modules:
         return True
@@ -117,22 +117,22 @@ def _enclosed_by(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
 
 def _globals_of(function: types.FunctionType) -> Iterator[tuple[str, Any]]:
     """Those that it names, and what it names in the user's modules among them."""
-    names = dict.fromkeys(name for part in _nested(function.__code__) for name in part.co_names)
+    names = dict.fromkeys(name for part in nested_code(function.__code__) for name in part.co_names)
     for name in [name for name in names if name in function.__globals__]:
         yield name, (value := function.__globals__[name])
-        if isinstance(value, types.ModuleType) and _is_users(value.__name__):
+        if isinstance(value, types.ModuleType) and is_users(value.__name__):
             yield from ((f"{name}.{inner}", vars(value)[inner]) for inner in names if inner in vars(value))
 
 
-def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def _code_bytes(code: types.CodeType) -> bytes:
-    return b"".join(part.co_code + _entry_bytes((part.co_names, part.co_consts)) for part in _nested(code))
+    return b"".join(part.co_code + _entry_bytes((part.co_names, part.co_consts)) for part in nested_code(code))
 
 
 def _array_bytes(value: Any) -> bytes:
