@@ -132,7 +132,9 @@ def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _code_bytes(code: types.CodeType) -> bytes:
-    return b"".join(part.co_code + _entry_bytes((part.co_names, part.co_consts)) for part in nested_code(code))
+    return b"".join(
+        part.co_code + _entry_bytes((part.co_names, part.co_consts)) for part in nested_code(code)
+    )
 
 
 def _array_bytes(value: Any) -> bytes:

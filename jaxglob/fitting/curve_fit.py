@@ -1,32 +1,29 @@
 """SciPy's `curve_fit`, searched globally."""
 
-import contextlib
 import dataclasses
-import inspect
-import warnings
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.api.watching import is_transformed
+from jaxglob.engine.result import Status
+from jaxglob.fitting import scipy_options
+from jaxglob.fitting.curves import JACOBIAN, RESIDUALS, Curve, by_rows
 from jaxglob.fitting.least_squares import fit_residuals
 from jaxglob.fitting.losses import Residuals
 from jaxglob.fitting.result import Fit
 from jaxglob.fitting.roles import WORDS, Role
-from jaxglob.fitting.samples import read_samples, weighted
-from jaxglob.methods import Auto
+from jaxglob.fitting.samples import read_samples, refuse_labelled_gaps
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
-from jaxglob.problem.layout import array_module, is_traced
+from jaxglob.problem.layout import is_traced
+from jaxglob.problem.warning import warn
 
-# They tune SciPy's local solvers, and ours needs none of them.
-_IGNORED = (
-    *("ftol", "xtol", "gtol", "x_scale", "diff_step", "epsfcn", "factor", "diag"),
-    *("tr_solver", "tr_options", "jac_sparsity", "verbose"),
-)
+# A search whose value fell by this share within its last steps has not converged.
+_STILL_FALLING, _LAST_STEPS = 1e-4, 2
 
 
 def curve_fit(
@@ -48,12 +45,13 @@ def curve_fit(
     """Fit `ydata = f(xdata, *p) + noise` by global least squares, with the call of `scipy.optimize.curve_fit`.
 
     It minimises r' C^-1 r for r = f(xdata, *p) - ydata, where C is the covariance that `sigma` describes. A plain
-    call computes in float64 and returns NumPy arrays. A model that JAX cannot trace is called as a black box.
+    call computes in float64 and returns NumPy arrays. A model that JAX cannot trace is called as a black box,
+    and a point other than `p0` at which it raises is a bad point.
 
     Args:
         f: The model, with the independent variable first and then one argument for each parameter.
         xdata: Passed on to `f`.
-        ydata: The measurements.
+        ydata: The measurements. Masked points are left out.
         p0: A first guess. By default there is none if all bounds are finite, and otherwise it is SciPy's: ones.
         sigma: The standard deviation of `ydata`, one for all or one for each, or its covariance matrix.
         absolute_sigma: Whether `sigma` is the true noise. Otherwise only its proportions count.
@@ -64,7 +62,7 @@ def curve_fit(
         full_output: Whether to return `infodict` (with `nfev` and `fvec`), `mesg` and `ier` too.
         nan_policy: "raise", or "omit" to leave out the points that hold a NaN.
         **options: Those of `least_squares`, such as `loss` and `key`. `maxfev` and `max_nfev` cap the search, and
-            SciPy's tolerances and scales are ignored.
+            count as in SciPy. Its tolerances and scales are ignored.
 
     Returns:
         `(popt, pcov)`: the parameters and their covariance, as in `least_squares`. An `OptimizeWarning` names any
@@ -85,30 +83,20 @@ def curve_fit(
             f"curve_fit takes no {name}=. Use p0= and functools.partial, or jaxglob.least_squares."
         )
     samples = read_samples(xdata, ydata, sigma, check_finite, nan_policy)
-    p0, box = _read_start(f, p0, bounds)
+    p0, box = scipy_options.read_start(f, p0, bounds)
+    if options.pop("col_deriv", False) and callable(jac):
+        jac = functools.partial(by_rows, jac)
+    curve = Curve(f.fun if isinstance(f, BlackBox) else f, jac if callable(jac) else None, samples)
     residuals = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
-    options = _translated(options, method) | {
-        "bounds": box,
-        "args": (
-            getattr(f, "fun", f) if isinstance(f, BlackBox) else f,
-            jac if callable(jac) else None,
-            *samples,
-        ),
-    }
-    options["jac"] = _jacobian if callable(jac) else "auto" if jac in (None, "cs") else jac
+    mode = JACOBIAN if callable(jac) else "auto" if jac in (None, "cs") else jac
+    call = _Call(p0, box, residuals, bool(absolute_sigma), method, options | {"jac": mode})
 
-    fun: Any = dataclasses.replace(f, fun=_residuals) if isinstance(f, BlackBox) else _residuals
-    precision: Any = contextlib.nullcontext()
-    if not (is_transformed() or isinstance(f, BlackBox)):
-        x64 = _traceable_precision([f, jac] if callable(jac) else [f], samples.x, len(box.lower))
-        precision = jax.enable_x64(x64 is not False)
-        if x64 is None:
-            fun = BlackBox(_residuals, catch=ArithmeticError)
-    with precision:
-        fit = fit_residuals(fun, p0, residuals, bool(absolute_sigma), options)
+    if isinstance(f, BlackBox):
+        fit = call.fit(dataclasses.replace(f, fun=RESIDUALS), curve)
+    else:
+        fit = call.fit(RESIDUALS, curve) if is_transformed() else _plain_fit(call, curve)
     if not is_traced([fit.fun]):
-        fit = jax.tree.map(np.array, fit)
-        _complain(fit)
+        _complain(fit, curve)
     if not full_output:
         return fit.x, fit.covariance
     message = "" if is_traced([fit.fun]) else fit.message
@@ -121,84 +109,72 @@ def curve_fit(
     )
 
 
-def _residuals(p: Any, f: Any, _: Any, xdata: Any, ydata: Any, weights: Any) -> Any:
-    # A global search visits places where the model overflows.
-    with np.errstate(all="ignore"):
-        model = array_module([p]).asarray(f(xdata, *p))
-        if model.shape != ydata.shape and model.size != 1 and ydata.size != 1:
-            raise ValueError(
-                f"f returned shape {model.shape}, but ydata has shape {ydata.shape}. Make them agree."
-            )
-        return weighted((model - ydata).ravel(), weights)
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The arguments other than the model and the data."""
+
+    p0: Any
+    box: Bounds
+    residuals: Residuals
+    absolute_sigma: bool
+    method: Any
+    options: dict[str, Any]
+
+    def fit(self, fun: Any, curve: Curve, is_coarse: bool = False) -> Fit:
+        """`is_coarse` says that the model has too few digits for the short steps of forward differences."""
+        options, on_host = self.options, isinstance(fun, BlackBox)
+        if on_host and options["jac"] == "auto" and (is_coarse or scipy_options.asks_for_long_steps(options)):
+            options = options | {"jac": "3-point"}
+        options = scipy_options.translated(options, self.method, self.box, on_host)
+        options |= {"bounds": self.box, "args": curve.args}
+        fit = fit_residuals(fun, self.p0, self.residuals, self.absolute_sigma, options)
+        if is_traced([fit.fun]):
+            return fit
+        fit = jax.tree.map(np.array, fit)
+        if "max_evals" not in self.options and fit.status == Status.MAX_EVALS:
+            _warn_if_cut_short(fit, scipy_options.step_cost(options["jac"], len(fit.x), on_host), on_host)
+        return fit
 
 
-def _jacobian(p: Any, _: Any, jac: Any, xdata: Any, ydata: Any, weights: Any) -> Any:
-    with np.errstate(all="ignore"):
-        return weighted(array_module([p]).asarray(jac(xdata, *p)), weights)
+def _plain_fit(call: _Call, curve: Curve) -> Fit:
+    """With exact derivatives if JAX can trace the model, and otherwise by calling it as SciPy would."""
+    if (x64 := curve.traceable_precision(len(call.box.lower))) is not None:
+        with jax.enable_x64(x64):
+            fit = call.fit(RESIDUALS, curve)
+            if fit.residuals is None or curve.agrees(fit.x, fit.residuals):
+                return fit
+    start = scipy_options.default_start(call.box.lower, call.box.upper) if call.p0 is None else call.p0
+    with jax.enable_x64(True):
+        # A start outside the bounds is refused by the search, and must not reach the model.
+        is_inside = np.all((call.box.lower <= start) & (start <= call.box.upper))
+        curve, is_coarse = curve.tried_at(start, call.p0 is not None) if is_inside else (curve, False)
+        fit = call.fit(BlackBox(RESIDUALS, catch=Exception), curve, is_coarse)
+        if fit.residuals is None and fit.nfev > 1:
+            # The model raised even at the best point, so the user must see why.
+            RESIDUALS(fit.x, *curve.args)
+    return fit
 
 
-def _traceable_precision(functions: list[Any], xdata: Any, size: int) -> bool | None:
-    """True if JAX can trace the functions with x64 on, False if only as it is set, and None if not at all."""
-    for x64 in dict.fromkeys((True, jax.config.jax_enable_x64)):  # type: ignore[attr-defined]
-        # Any error that is not about tracers comes again when the black box is called.
-        with contextlib.suppress(Exception), jax.enable_x64(x64):
-            point = jax.ShapeDtypeStruct((size,), jax.dtypes.canonicalize_dtype(float))
-            jax.eval_shape(lambda p: [jnp.asarray(function(xdata, *p)) for function in functions], point)
-            return x64
-    return None
+def _warn_if_cut_short(fit: Fit, step_cost: int, on_host: bool) -> None:
+    from scipy.optimize import OptimizeWarning
 
-
-def _read_start(f: Any, p0: Any, bounds: Any) -> tuple[Any, Bounds]:
-    if isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
-        bounds = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else (bounds.lb, bounds.ub)
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(
-            f"The bounds of curve_fit are (lower, upper), as in ([0, 0, 1], [5, 5, 9]); got {bounds!r:.80}."
+    searched = fit.nfev - scipy_options.calls_for_errors(len(fit.x), step_cost, on_host)
+    earlier = fit.history.fun[fit.history.nfev <= searched - _LAST_STEPS * step_cost]
+    if np.isfinite(fit.fun) and earlier.min(initial=np.inf) > (1 + _STILL_FALLING) * fit.fun:
+        warn(
+            f"maxfev or max_nfev stopped the fit after {fit.nfev} evaluations, while it was still improving. "
+            "Raise the limit, or leave it out.",
+            OptimizeWarning,
         )
-    xp = array_module(jax.tree.leaves(bounds))
-    sides = [xp.atleast_1d(xp.asarray(side, float)) for side in bounds]
-    if p0 is not None:
-        p0 = array_module(jax.tree.leaves(p0)).asarray(p0, float).ravel()
-    size = _count_parameters(f, max(map(len, sides))) if p0 is None else len(p0)
-    if any(side.shape not in ((1,), (size,)) for side in sides):
-        raise ValueError(
-            f"Each side of bounds needs one number, or one for each of the {size} parameters; got {bounds!r:.80}."
-        )
-    lower, upper = (xp.broadcast_to(side, (size,)) for side in sides)
-    if p0 is None and xp is np and not np.isfinite([lower, upper]).all():
-        with np.errstate(invalid="ignore"):
-            from_lower = np.where(np.isfinite(upper), (lower + upper) / 2, lower + 1)
-        p0 = np.where(np.isfinite(lower), from_lower, np.where(np.isfinite(upper), upper - 1, 1.0))
-    return p0, Bounds(lower, upper)
 
 
-def _count_parameters(f: Any, bounded: int) -> int:
-    try:
-        parameters = list(inspect.signature(f.fun if isinstance(f, BlackBox) else f).parameters.values())
-    except ValueError:
-        parameters = []
-    count = sum(each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD) for each in parameters) - 1
-    if count < 1 and bounded == 1:
-        raise ValueError("The signature of f does not tell how many parameters it has. Give p0.")
-    return count if count >= 1 else bounded
-
-
-def _translated(options: dict[str, Any], method: Any) -> dict[str, Any]:
-    caps = [cap for name in ("maxfev", "max_nfev") if (cap := options.pop(name, None))]
-    options = {name: value for name, value in options.items() if name not in _IGNORED}
-    if caps:
-        options.setdefault("max_evals", caps[0])
-    if method in (None, "lm", "trf", "dogbox"):
-        # SciPy's caps are set high to be safe, and are not meant to be spent.
-        method = Auto(patience=1.0) if caps else "auto"
-    return options | {"method": method}
-
-
-def _complain(fit: Fit) -> None:
+def _complain(fit: Fit, curve: Curve) -> None:
+    if not np.isfinite(fit.fun):
+        refuse_labelled_gaps(curve.samples.x)
     if not np.isfinite(fit.fun) or not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     for role in np.unique(fit._roles[fit._roles > Role.FIXED]):
         from scipy.optimize import OptimizeWarning
 
         names = ", ".join(f"popt[{i}]" for i in np.flatnonzero(fit._roles == role))
-        warnings.warn(f"{names}: {'. '.join(WORDS[role])}", OptimizeWarning, stacklevel=3)
+        warn(f"{names}: {'. '.join(WORDS[role])}", OptimizeWarning)

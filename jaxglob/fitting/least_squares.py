@@ -117,7 +117,9 @@ def _warn_of_sides(bounds: Any) -> None:
         return
     if [len(side) if hasattr(side, "__len__") else 0 for side in bounds] != [2, 2]:
         return
-    a, b, c, d = (limit if isinstance(limit, numbers.Real) else math.nan for side in bounds for limit in side)
+    a, b, c, d = (
+        float(limit) if isinstance(limit, numbers.Real) else math.nan for side in bounds for limit in side
+    )
     suits_scipy, means_the_same, fixes_both = a < c and b < d, b == c, a == b and c == d
     if suits_scipy and not means_the_same and not fixes_both:
         warn(

@@ -113,7 +113,7 @@ class Scatter(NamedTuple):
 def levels(output: Any, xp: ModuleType) -> Any:
     """The root mean square of each leaf, in the structure of the residuals."""
     roots = xp.sqrt(_mean_squares(_sizes(output, xp), flat_residuals(output, xp), xp))
-    return jax.tree.structure(output, is_leaf=is_written_array).unflatten(list(roots))
+    return jax.tree.unflatten(jax.tree.structure(output, is_leaf=is_written_array), list(roots))
 
 
 def has_exhausted_leaf(output: Any, jacobian: Any, x: Any, xp: ModuleType) -> Any:
@@ -135,9 +135,9 @@ def criteria(
         misfit, estimated = value + count * math.log(2 * math.pi), 0
     else:
         misfit = count * (xp.log(2 * math.pi * value / count) + 1)
-        estimated = np.count_nonzero(_sizes(output, xp)) if isinstance(residuals, Separately) else 1
+        estimated = sum(map(bool, _sizes(output, xp))) if isinstance(residuals, Separately) else 1
     misfit = misfit if residuals.f_scale is None else xp.full_like(misfit, np.nan)
-    parameters = (variables + int(estimated)).astype(value.dtype)
+    parameters = (variables + estimated).astype(value.dtype)
     return misfit + 2 * parameters, misfit + math.log(count) * parameters
 
 

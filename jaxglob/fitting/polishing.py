@@ -41,10 +41,11 @@ def polished(visit: Callable[[np.ndarray], Visit | None], start: Visit) -> Visit
 
 def moved_to(result: Result, layout: Layout, best: Visit, nfev: Any) -> dict[str, Any]:
     """The fields of `result` that change when `best` takes the place of its point, after `nfev` evaluations."""
-    values = np.array(result.minima.fun)
+    values: Any = np.array(result.minima.fun)
     rows = np.hstack([np.reshape(leaf, (len(values), -1)) for leaf in layout.leaves(result.minima.x)])
     rows[0], values[0] = best.x, best.value
-    counts, bests = map(np.array, result.history)
+    counts: Any = np.array(result.history.nfev)
+    bests: Any = np.array(result.history.fun)
     first_unused = min(len(np.unique(counts)), len(counts) - 1)
     counts[first_unused:], bests[first_unused:] = nfev, best.value
     return {
