@@ -98,6 +98,9 @@ def _forms(x: Any) -> Iterator[Any]:
 def _call(function: Any, xdata: Any, p: Any) -> Any:
     with NoTracerLeft(function, xdata) if is_traced([p]) else contextlib.nullcontext():
         output = function(xdata, *p)
+    if isinstance(output, np.ma.MaskedArray):
+        # What lies under a mask is no value of the model.
+        output = np.where(np.ma.getmaskarray(output), np.nan, output.data)
     return array_module([p]).asarray(output.toarray() if hasattr(output, "toarray") else output)
 
 
