@@ -62,6 +62,7 @@ nav:
       - limits.md
   - Guides:
       - fitting.md
+      - curve-fit.md
       - variables.md
       - calling.md
       - constraints.md
