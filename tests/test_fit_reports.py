@@ -285,13 +285,12 @@ def test_the_band_of_a_linear_fit_is_students(pyplot):
         return jnp.polyval(x[::-1], t)
 
     fit = fit_locally(lambda x: model(T, x) - Y, START)
-    ax = analysis.plot_fit(model, T, Y, fit=fit, confidence=0.9, sigma=0.5, xlabel="time")
+    ax = analysis.plot_fit(model, T, Y, fit=fit, confidence=0.9, sigma=0.5)
     (below,), leverage = ax.child_axes, np.sum(np.linalg.qr(DESIGN)[0] ** 2, axis=1)
     reach = stats.t.ppf(0.95, 27) * np.sqrt(leverage[0] * fit.fun / 27)
     for axes, wanted in ((ax, fit.x[0] + reach), (below, reach / 0.5)):
         outline = axes.collections[-1].get_paths()[0].vertices
         assert_allclose(outline[outline[:, 0] == 0, 1].max(), wanted)
-    assert (below.get_xlabel(), ax.get_ylabel()) == ("time", "y")
     ax.figure.canvas.draw()
 
 

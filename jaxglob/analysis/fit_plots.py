@@ -25,8 +25,6 @@ def plot_fit(
     fit: Fit | None = None,
     confidence: float = 0.95,
     sigma: Any = None,
-    xlabel: str | None = None,
-    ylabel: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The data with the fitted curve, above a panel of the residuals, data less model.
@@ -39,8 +37,6 @@ def plot_fit(
         fit: A result of `least_squares`, from which to draw a confidence band in both panels.
         confidence: The share of data sets whose band should hold the true curve, at any one place.
         sigma: The standard deviations of `ydata`. They are drawn as bars, and the residuals are divided by them.
-        xlabel: By default the label that `ax` has, the name of `xdata` if it has one, or "x".
-        ylabel: Likewise.
         ax: Where to draw. The residuals go in an inset below it, `ax.child_axes[0]`.
 
     Returns:
@@ -80,8 +76,6 @@ def plot_fit(
             below.fill_between(x[order], -band, band, **style)
     below.axhline(0, color="0.4", linewidth=0.8)
     below.set_ylabel("residual" if sigma is None else "residual / sigma")
-    below.set_xlabel(_label(xlabel, ax.get_xlabel(), xdata, "x"))
-    ax.set(xlabel="", ylabel=_label(ylabel, ax.get_ylabel(), ydata, "y"))
     ax.tick_params(labelbottom=False)
     ax.xaxis.get_offset_text().set_visible(False)
     return ax
@@ -101,10 +95,6 @@ def _curves(
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}.")
     curves, errors = (np.asarray(part, float) for part in fit.derived(lambda x: model(grid, x)))
     return curves, half_width(fit, confidence) * np.where(np.isfinite(errors), errors, np.nan)
-
-
-def _label(given: str | None, present: str, data: Any, default: str) -> str:
-    return present or str(getattr(data, "name", None) or default) if given is None else given
 
 
 def plot_likelihood(intervals: Intervals, *, axes: "Sequence[Axes] | None" = None) -> "list[Axes]":
