@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglob.fitting.own_loss import OwnLoss
 from jaxglob.problem.function import Static
 from jaxglob.problem.layout import is_written_array
 
@@ -45,13 +46,18 @@ ROBUST = {
 class Residuals:
     """Turns what `fun` returned into the vector of r sqrt(rho(z) / z), whose squares sum to f_scale^2 sum rho(z)."""
 
-    loss: str
+    loss: str | Static
+    """A name, or the user's function."""
     f_scale: Static | None
 
     @classmethod
     def read(cls, loss: Any, f_scale: Any) -> "Residuals":
-        if not isinstance(loss, str) or loss not in ("linear", *ROBUST):
-            raise ValueError(f"Unknown loss {loss!r:.80}. Choose 'linear', {', '.join(map(repr, ROBUST))}.")
+        if callable(loss):
+            loss = Static(loss)
+        elif not isinstance(loss, str) or loss not in ("linear", *ROBUST):
+            raise ValueError(
+                f"Unknown loss {loss!r:.80}. Choose 'linear', {', '.join(map(repr, ROBUST))}, or a function."
+            )
         is_number = isinstance(f_scale, int | float) or getattr(f_scale, "shape", None) == ()
         if not isinstance(f_scale, jax.core.Tracer) and is_number:
             f_scale = float(f_scale)
@@ -66,33 +72,41 @@ class Residuals:
         if self.f_scale is None:
             return r
         with np.errstate(all="ignore"):
-            return r * xp.sqrt(ROBUST[self.loss].ratio(xp, self._z(r, xp)))
+            return r * xp.sqrt(self._rho.ratio(xp, self._z(r, xp)))
 
-    def slopes(self, r: Any, xp: ModuleType) -> Any:
+    def slopes(self, output: Any, xp: ModuleType) -> Any:
         """The derivative of each entry of the vector by its residual."""
-        if r.dtype.kind == "c":
-            raise TypeError(
-                "With a jac of your own, return the real and imaginary parts as separate residuals."
-            )
+        r = flat_residuals(output, xp)
         if self.f_scale is None:
             return xp.ones_like(r)
-        loss, z = ROBUST[self.loss], self._z(r, xp)
+        loss, z = self._rho, self._z(r, xp)
         with np.errstate(all="ignore"):
             return loss.weight(xp, z) / xp.sqrt(loss.ratio(xp, z))
 
-    def moments(self, r: Any, xp: ModuleType) -> tuple[Any, Any]:
-        """The sum of psi^2 and the mean of psi', where psi = r rho'(z) is the pull of a residual on the fit."""
-        if self.f_scale is None:
-            return xp.sum(r * r), xp.ones((), r.dtype)
-        loss, z = ROBUST[self.loss], self._z(r, xp)
-        return xp.sum((r * loss.weight(xp, z)) ** 2), xp.mean(loss.curvature(xp, z))
+    def weights(self, output: Any, xp: ModuleType) -> Any:
+        """The factor on each residual that gives them all one level of noise."""
+        return xp.ones_like(flat_residuals(output, xp))
 
-    def _z(self, r: Any, xp: ModuleType) -> Any:
+    def pulls(self, r: Any, xp: ModuleType) -> Any:
+        """psi = r rho'(z), the pull of each residual on the fit."""
+        return r if self.f_scale is None else r * self._rho.weight(xp, self._z(r, xp))
+
+    def curvatures(self, r: Any, xp: ModuleType) -> Any:
+        """The derivative of psi, for a robust loss."""
+        return self._rho.curvature(xp, self._z(r, xp))
+
+    def scale(self, dtype: np.dtype) -> Any:
         assert self.f_scale is not None
         scale = self.f_scale.value
         # An array, unlike a number, is an input of the program, so that another f_scale compiles nothing.
-        scale = np.full(1, scale, r.dtype) if isinstance(scale, float) else scale.astype(r.dtype)
-        return xp.maximum((r / scale) ** 2, float(np.finfo(r.dtype).eps))
+        return np.full(1, scale, dtype) if isinstance(scale, float) else scale.astype(dtype)
+
+    @property
+    def _rho(self) -> Loss | OwnLoss:
+        return OwnLoss(self.loss.value) if isinstance(self.loss, Static) else ROBUST[self.loss]
+
+    def _z(self, r: Any, xp: ModuleType) -> Any:
+        return xp.maximum((r / self.scale(r.dtype)) ** 2, float(np.finfo(r.dtype).eps))
 
 
 def residual_leaves(output: Any) -> list[Any]:
@@ -101,21 +115,28 @@ def residual_leaves(output: Any) -> list[Any]:
 
 def flat_residuals(output: Any, xp: ModuleType) -> Any:
     """One vector of floats. A complex residual gives two."""
-    parts = []
-    for leaf in residual_leaves(output):
-        try:
-            part = xp.asarray(leaf).ravel()
-        except (TypeError, ValueError):
-            part = None
-        if part is None or part.dtype.kind in "OSUb":
-            raise TypeError(
-                f"fun must return residuals: an array of numbers, or a pytree of them; got {leaf!r:.80}. "
-                "Pass has_aux=True to return (residuals, aux)."
-            )
-        parts += [part.real, part.imag] if part.dtype.kind == "c" else [part]
+    parts = [part for leaf in residual_leaves(output) for part in flat_parts(leaf, xp)]
     if not sum(part.size for part in parts):
         raise ValueError(f"fun must return at least one residual, but returned {output!r:.80}.")
     sizes = [part.dtype.itemsize for part in parts if part.dtype.kind not in "iu"]
     dtype = np.float32 if sizes and max(sizes) <= 4 else float
     parts = [part.astype(dtype, copy=xp is np) for part in parts]
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
+
+
+def flat_parts(leaf: Any, xp: ModuleType) -> list[Any]:
+    if isinstance(leaf, np.ma.MaskedArray) and np.ma.is_masked(leaf):
+        raise ValueError(
+            "fun returned masked residuals, whose hidden values would be fitted too. Return "
+            "residuals.compressed() to leave out masked data, or residuals.filled(np.nan) to reject the point."
+        )
+    try:
+        part = xp.asarray(leaf).ravel()
+    except (TypeError, ValueError):
+        part = None
+    if part is None or part.dtype.kind in "OSUb":
+        raise TypeError(
+            f"fun must return residuals: an array of numbers, or a pytree of them; got {leaf!r:.80}. "
+            "Pass has_aux=True to return (residuals, aux)."
+        )
+    return [part.real, part.imag] if part.dtype.kind == "c" else [part]
