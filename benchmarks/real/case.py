@@ -21,6 +21,8 @@ class Case:
     tolerance: float = 0.1
     """A run is right if it ends within this of the lowest value known."""
     reference: float = np.inf
+    is_forward: bool = False
+    """Whether it has derivatives in forward mode alone."""
 
     def value(self, x: Any) -> Any:
         """Chi-square, or the negative log-likelihood."""

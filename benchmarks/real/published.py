@@ -22,7 +22,7 @@ def read(folder: Path, stem: str) -> dict[str, Any]:
 def case_of(folder: Path, stem: str) -> Case:
     names = read(folder, stem)
     return Case(
-        CHEAP.get(stem, "stiff ODE"),
+        CHEAP.get(stem, "stiff ODE, by minimize"),
         names.get("residuals") or names["objective"],
         "residuals" in names,
         names["BOUNDS"],
@@ -30,4 +30,5 @@ def case_of(folder: Path, stem: str) -> Case:
         log_scale=names.get("LOG_SCALE"),
         tolerance=names["TOLERANCE"],
         reference=names["REFERENCE"],
+        is_forward=stem == COSTLY,
     )

@@ -16,6 +16,7 @@ from jaxglob.methods.shared import interruption
 
 # Empirical.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
+STEPS_ALLOWED = 120_000  # So many steps take the whole allowance, however cheap the function.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
 FIRST_STEP_IF_GIVEN, FIRST_STEP = 0.1, 0.2
 
@@ -66,7 +67,7 @@ def tell(task: Task, state: State, reply: Reply) -> State:
         lanes=lanes,
         doubted=doubted & (gap > RIVAL * best.value),
         checked_value=checked_value,
-        spent=state.spent + total(reply.live),
+        spent=state.spent + total(reply.live) + task.allowance // STEPS_ALLOWED,
     )
 
 

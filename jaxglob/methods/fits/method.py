@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
-from jaxglob.engine.arrays import total
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
@@ -22,10 +21,11 @@ from jaxglob.methods.fits.terms import Survey
 from jaxglob.methods.shared.reseating import Reseating
 
 # Empirical.
-FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 3, 0.5
+FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
 DOUBT, DOUBT_IF_COSTLY = 10, 2
 COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
+MOST_SEARCHES = 150
 
 
 class AutoFit(Method):
@@ -35,8 +35,8 @@ class AutoFit(Method):
     is not linear through that minimum, as finely as the variable needs, and descends again from the best places, until
     nothing gains or it meets the best value.
 
-    With k such variables, it stops when enough searches agree among (3 + k / 2) (1 + 10 m), where m is the share that
-    missed. Once searching has been costly, 2 stands in place of 10. Otherwise it stops when several seconds' worth of evaluations,
+    With k such variables, it stops when enough searches agree among (2 + k / 2) (1 + 10 m), where m is the share that
+    missed. Once searching has been costly, 2 stands in place of 10. Otherwise it stops after 150 searches, or when several seconds' worth of evaluations,
     as read from the program, are spent. `nit` counts the local searches.
 
     Args:
@@ -99,7 +99,10 @@ class AutoFit(Method):
         )
         least_wait = patience * max(250, min(28 * n**2, 170 * n, 1200 + 50 * n))
         waited = (state.spent - state.improved_at).astype(dtype)
-        is_exhausted = (state.spent.astype(dtype) > allowed) & (waited > least_wait)
+        is_exhausted = (state.spent.astype(dtype) > allowed) | (
+            state.tally.searches > patience * MOST_SEARCHES
+        )
+        is_exhausted &= waited > least_wait
         is_owed = state.is_unfinished & (state.resumes < turns.MOST_RESUMES)
         is_settled = self._is_agreed(task, state, patience) & ~state.is_leading
         return (state.stage == SCREEN) & ~is_owed & (is_settled | is_exhausted)
@@ -116,7 +119,7 @@ class AutoFit(Method):
 
     def _is_agreed(self, task: Task, state: State, patience: jax.Array | float) -> jax.Array:
         space = task.space
-        searched = total((space.lower < space.upper) & ~state.survey.terms.linear).astype(space.dtype)
+        searched = state.searched(task).astype(space.dtype)
         # A search with a fine sweep in it has tried thousands of places.
         searched = jnp.where(state.reseating.is_fine.any() & state.tally.is_unanimous, 0, searched)
         is_costly = task.is_dear | (state.spent > task.allowance // COSTLY_PART)

@@ -7,7 +7,7 @@ from jaxglob.engine import random
 from jaxglob.engine.arrays import total
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point
-from jaxglob.engine.rounding import diagonal_of
+from jaxglob.engine.rounding import diagonal_of, rounding_of_squares
 from jaxglob.methods.fits.projection import Freedom, Projection, project
 from jaxglob.methods.fits.state import FRESH, LAUNCH, RESEAT, SCREEN, SETTLE, SURVEY, State
 from jaxglob.methods.shared.reseating import Reseating, spacing
@@ -18,7 +18,8 @@ from jaxglob.problem.space import Space
 FORESIGHT = 2.0  # How far a variable that is not linear may step when a start is judged.
 APPROACH = 0.999  # A height that is solved for stops short of zero, which would hide its term.
 DRAWS_IF_DEAR = 6
-CATCHING_UP = 0.3
+CATCHING_UP = 0.3  # The share of its gap to the best value that a peak may leave, to be tried at once.
+NOISY = 0.01  # A value is of no use if this share of it is rounding.
 
 
 def ask(task: Task, state: State) -> tuple[State, Query]:
@@ -110,9 +111,13 @@ def _swept(task: Task, state: State, reply: Reply, projection: Projection) -> Re
     )
     scores = value + step * (slope + step * curvature / 2)
     # What the other variables make up for needs no points: the phase of a wave takes up the distance to its epoch.
-    whole = reseating.column(jax.vmap(diagonal_of)(reply.curvature))
+    diagonals = jax.vmap(diagonal_of)(reply.curvature)
+    whole = reseating.column(diagonals)
     shares = jnp.where(whole > 0, curvature / jnp.where(whole > 0, whole, 1), 1)
     # A search that is behind need not sweep on once it sees a way to the best value.
     enough = jnp.where(state.is_leading, -jnp.inf, best + CATCHING_UP * (current - best))
-    scores = jnp.where(scores < jnp.inf, scores, jnp.inf)
+    # Huge terms that cancel leave only noise, in which a sweep would see endless basins.
+    rounding = rounding_of_squares(reply.x, jnp.where(reply.sound, reply.value, 0), diagonals)
+    reply = reply._replace(sound=reply.sound & (rounding <= NOISY * reply.value))
+    scores = jnp.where(reply.sound & (scores < jnp.inf), scores, jnp.inf)
     return reseating.swept(reply, x + step, scores, jnp.sqrt(shares.mean()), current, enough)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax
 
 from jaxglob.engine.archive import Archive
+from jaxglob.engine.arrays import total
+from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally
 from jaxglob.local.solver import Lane
@@ -48,8 +50,12 @@ class State(NamedTuple):
     launched: jax.Array
     spent: jax.Array
     improved_at: jax.Array
-    """These two count Jacobians."""
+    """These two count Jacobians, and a little more for each step that takes just a few."""
 
     @property
     def rows(self) -> int:
         return rows_for(len(self.doubted))
+
+    def searched(self, task: Task) -> jax.Array:
+        """How many variables are neither pinned nor linear."""
+        return total(self.survey.terms.searched(task))

@@ -21,7 +21,7 @@ from jaxglob.methods.fits.state import FRESH, GIVEN, LAUNCH, RESEAT, RESUME, SCR
 # Empirical.
 GAIN = 1e-3  # The share of the value that a move must gain, for all variables to be swept again.
 NEARLY = 0.3  # A peak is tried if its score lacks less than this share of the way from the typical score to a gain.
-PASSES_IF_LEADING = 3
+PASSES_IF_LEADING, FEW_VARIABLES = 3, 3  # So few that are not linear hardly make two like terms.
 MOST_RESUMES, MOST_SURVEYS = 30, 3
 
 
@@ -97,7 +97,8 @@ def _planned(task: Task, state: State) -> tuple[State, jax.Array]:
     """The state with the re-seating that remains, and whether the independent search is over."""
     value, reseating = state.current.value, state.reseating
     bar = (1 - GAIN) * value + NEARLY * jnp.maximum(reseating.peaks.typical - value, 0)
-    passes = jnp.where(state.is_leading & ~task.is_dear, PASSES_IF_LEADING, 1)
+    has_many_terms = state.searched(task) > FEW_VARIABLES
+    passes = jnp.where(state.is_leading & has_many_terms & ~task.is_dear, PASSES_IF_LEADING, 1)
     reseating = reseating.planned(task, state.survey.terms, bar, passes)
     has_met_best = (value <= state.best.value + state.level) & ~state.is_leading
     is_done = ~reseating.has_work(task, state.survey.terms)

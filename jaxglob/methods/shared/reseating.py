@@ -41,6 +41,9 @@ class Terms(NamedTuple):
     coupled: jax.Array | None
     """For each pair, whether they act together. None if all may."""
 
+    def searched(self, task: Task) -> jax.Array:
+        return (task.space.lower < task.space.upper) & ~self.linear
+
     def with_variable(self, variable: jax.Array) -> jax.Array:
         others = jnp.arange(len(self.linear), dtype=jnp.int32) != variable
         return others if self.coupled is None else others & self.coupled[variable]
@@ -109,7 +112,7 @@ class Reseating(NamedTuple):
         """With only the work that remains: peaks that score below `bar`, and sweeps until `passes` are done."""
         state = self._replace(tries=jnp.where(lowest(self.peaks.scores) < bar, self.tries, 0))
         # A further pass differs only by its draws, and repeats no long sweep.
-        is_drawn = _is_searched(task, terms) & ~self.is_fine
+        is_drawn = terms.searched(task) & ~self.is_fine
         has_company = total(is_drawn) > is_drawn.astype(jnp.int32)
         if terms.coupled is not None:
             has_company = (terms.coupled & is_drawn[None] & ~jnp.eye(len(is_drawn), dtype=bool)).any(axis=1)
@@ -208,7 +211,7 @@ class Reseating(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[self.variable], self.sweeps)
 
     def _is_due(self, task: Task, terms: Terms) -> jax.Array:
-        return _is_searched(task, terms) & ~self.sweeps.is_complete
+        return terms.searched(task) & ~self.sweeps.is_complete
 
     def _again(self, chosen: jax.Array) -> "Reseating":
         sweeps = select(chosen, Sweep.begin(len(chosen), self.base.dtype), self.sweeps)
@@ -224,10 +227,6 @@ def spacing(x: jax.Array) -> jax.Array:
     """For each point of a sweep's batch, the distance to the further of its neighbours."""
     gaps = jnp.pad(jnp.abs(jnp.diff(x)), 1)
     return jnp.maximum(gaps[1:], gaps[:-1])
-
-
-def _is_searched(task: Task, terms: Terms) -> jax.Array:
-    return (task.space.lower < task.space.upper) & ~terms.linear
 
 
 def _wraps(reply: Reply, x: jax.Array, origin: jax.Array) -> jax.Array:
