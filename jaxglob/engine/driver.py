@@ -251,6 +251,7 @@ class Driver:
             minima=Minima(layout.unflatten(minima.x), minima.value, count),
             info=report.info or {},
             nerr=jnp.int32(0),
+            confirmed=jnp.bool_(False),
         )
 
 
