@@ -56,3 +56,24 @@ def test_ulimit_counts(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**28 if kind == resource.RLIMIT_AS else -1, -1))
     with pytest.raises(MemoryError, match=r"`ulimit -v` leaves.*method='auto'"):
         jaxglob.minimize(jnp.sum, np.zeros(5000), method="cmaes")
+
+
+def test_too_many_residuals(cgroup):
+    with pytest.raises(
+        MemoryError, match=r"100,000,000 residuals and their Jacobian in 2 variables.*a sample"
+    ):
+        jaxglob.least_squares(lambda x, t: x[0] * jnp.sin(x[1] * t), bounds=[(0, 5)] * 2, args=(HUGE,))
+
+
+@pytest.mark.parametrize("fun", [lambda x: x, lambda x: x[:3]], ids=["jacobian", "curvature"])
+def test_a_fit_of_too_many_variables_is_sent_to_minimize(fun, cgroup):
+    with pytest.raises(MemoryError, match=r"100,000 variables.*sum of squares to jaxglob\.minimize"):
+        jaxglob.least_squares(fun, np.zeros(10**5))
+
+
+def test_too_many_residuals_of_a_black_box(monkeypatch):
+    """Its first call tells their number."""
+    monkeypatch.setattr(memory, "_device_limit", lambda: memory.Limit(2**25, "the machine has"))
+    residuals = jaxglob.blackbox(lambda x: np.broadcast_to(x[0], 10**6))
+    with pytest.raises(MemoryError, match="1,000,000 residuals"):
+        jaxglob.least_squares(residuals, bounds=[(0, 5)] * 2, method="multistart")

@@ -10,6 +10,7 @@ from jaxglob.api.transfers import is_guarded, spread, upload
 from jaxglob.api.watching import Watching, is_transformed
 from jaxglob.checkpoint.identity import identify_functions
 from jaxglob.checkpoint.resuming import Checkpoint, stored_jac
+from jaxglob.engine.memory import check_residuals
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Plan, Settings
 from jaxglob.loops.batching import Setup
@@ -55,6 +56,8 @@ def solve_traced(
     if mesh is not None:
         functions = functions._replace(is_shared=True)
     model, inputs = _model(functions, watching)
+    if model.least_squares:
+        check_residuals(model.rows, functions.layout.size, functions.dtype, model.difference_points, inputs)
     plan = setup.plan._replace(equality=model.equality, difference_points=model.difference_points)
     setup = setup._replace(plan=plan)
     if functions.objective.jac == "auto":

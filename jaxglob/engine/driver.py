@@ -67,7 +67,7 @@ class Driver:
         if self._opening is not None:
             state = state._replace(stage=len(self.stages) - 1)
         state = jax.tree.map(lambda leaf: narrowed(jnp.asarray(leaf), self.task.space.dtype), state)
-        check_fits(self.method, state, self.task.space.size)
+        check_fits(self.method, state, self.task.space.size, self.plan.least_squares)
         return Run(state, ledger)
 
     def decide(self, stage: Decide, run: Run) -> Run:

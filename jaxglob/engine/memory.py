@@ -20,6 +20,12 @@ WORKING_COPIES = 3
 LEAST_VALUES_PER_VARIABLE = 2 * CAPACITY
 # Asking the system takes longer than a small search.
 ALWAYS_FITS = 2**25
+# Empirical, and on the low side: the residuals and the Jacobian of a point, with the temporaries of a fit.
+JACOBIAN_COPIES = 3
+# With more than these, it is the Jacobian that is too large, and not the data.
+FEW_VARIABLES = 20
+
+_MINIMIZE = "Pass the sum of squares to jaxglob.minimize, whose default method holds no such matrix"
 
 CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -41,7 +47,25 @@ def check_variables(*arguments: Any) -> None:
         )
 
 
-def check_fits(method: Any, state: Any, size: int) -> None:
+def check_residuals(
+    count: int, size: int, dtype: np.dtype, difference_points: int, inputs: list[Any]
+) -> None:
+    """Refuse a fit whose `count` residuals and their Jacobian cannot be held at even one point."""
+    columns = JACOBIAN_COPIES * (1 + size) + difference_points * size
+    needed = count * columns * dtype.itemsize
+    if needed <= ALWAYS_FITS:
+        return
+    # A NumPy array is copied to the device.
+    needed += sum(leaf.nbytes for leaf in inputs if isinstance(leaf, np.ndarray))
+    if needed > (limit := _device_limit()).size:
+        advice = _MINIMIZE if size > FEW_VARIABLES else "Fit a sample of the data, or their means in bins"
+        raise MemoryError(
+            f"A fit needs about {_gib(needed)} for {count:,} residuals and their Jacobian in {size:,} variables, and "
+            f"{limit.source} {_gib(limit.size)}. {advice}."
+        )
+
+
+def check_fits(method: Any, state: Any, size: int, least_squares: bool = False) -> None:
     """Refuse a method's state, from its shapes."""
     leaves = jax.tree.leaves(state)
     needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
@@ -49,18 +73,19 @@ def check_fits(method: Any, state: Any, size: int) -> None:
         largest = max(leaves, key=lambda leaf: leaf.size)
         raise MemoryError(
             f"{type(method).__name__} needs about {_gib(needed)} for {size:,} variables, and {limit.source} "
-            f"{_gib(limit.size)}. {_advice(method, largest, size)}."
+            f"{_gib(limit.size)}. {_advice(method, largest, size, least_squares)}."
         )
 
 
-def _advice(method: Any, largest: Any, size: int) -> str:
+def _advice(method: Any, largest: Any, size: int, least_squares: bool) -> str:
     """What would shrink the largest array."""
     for field in dataclasses.fields(method) if dataclasses.is_dataclass(method) else ():
         count = getattr(method, field.name)
         if type(count) is int and count > CAPACITY and count in largest.shape:
             return f"Lower {field.name}={count:,}"
     if largest.size >= size**2 > CAPACITY**2:
-        return "Use method='auto' or 'hics', whose memory is linear in the number of variables"
+        linear = "Use method='auto' or 'hics', whose memory is linear in the number of variables"
+        return _MINIMIZE if least_squares else linear
     return "Search over fewer variables" + (", or in float32" if largest.dtype == np.float64 else "")
 
 

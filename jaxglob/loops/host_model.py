@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.checkpoint.contents import Contents, read_contents
+from jaxglob.engine.memory import check_residuals
 from jaxglob.engine.rows import moved_coordinates
 from jaxglob.loops.residuals import gauss_newton
 from jaxglob.loops.stepper import precision
@@ -46,7 +47,7 @@ class HostModel:
         self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
         self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
         self.boxes = [self._fun, *self._constraints, *([self._jac] if self._jac else [])]
-        self._checks_precision = box.dtype == np.float64
+        self._checks_precision, self._checks_memory = box.dtype == np.float64, True
         layout = variables.layout
         self._is_vector = layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1
         self._returns_value = objective.jac != "returned" and not objective.has_aux and not objective.vector
@@ -89,6 +90,9 @@ class HostModel:
         aux = _copied(aux)
         residuals = curvature = None
         if self._objective.vector is not None:
+            if self._checks_memory:
+                self._checks_memory = False
+                check_residuals(value.size, x.size, x.dtype, self._objective.difference_points, [])
             with np.errstate(over="ignore"):
                 residuals = np.array(value, x.dtype)
                 value = residuals @ residuals

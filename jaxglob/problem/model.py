@@ -47,6 +47,8 @@ class Model:
         self.equality, self.least_squares = trace.equality, objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
         self.aux_shapes = trace.objective.shapes[2]
+        self.rows: int = trace.objective.shapes[0].size
+        """The number of residuals, or else 1."""
         self.compiled: dict[Any, Any] = {}
         """What the loops have compiled for this model, which lives as long as it does."""
         self._point = trace.objective.closed.in_avals[0]
