@@ -39,6 +39,8 @@ def solve(shape, units=1.0, factor=1.0, offset=0.0, box=(-5, 5), where="bounds",
     units = np.broadcast_to(units, SIZE).astype(float)
     args = (list(SHAPES).index(shape), units, factor, offset)
     region = {where: Bounds(box[0] * units, box[1] * units)}
+    # With "auto", differences would stand in for the missing gradient.
+    options = {"jac": "reverse"} | options if shape == "no gradient" else options
     return jax.device_get(jaxglob.minimize(landscape, args=args, loop="compiled", **region, **options))
 
 

@@ -225,7 +225,8 @@ def test_a_checkpointed_adjoint_gives_way_to_differences_for_few_variables():
 def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch):
     loss = lambda x: (newton_root(x[0] + 6) - 2) ** 2 + x[1] ** 2
     monkeypatch.setattr(evaluator, "cores", lambda: 1)
-    alone = jaxglob.minimize(loss, **QUICK)
+    # With "auto", one thread alone would first look at the derivative.
+    alone = jaxglob.minimize(loss, jac="forward", **QUICK)
 
     # The first row of each thread waits for the other's, so it cannot pass with one.
     meeting, met = threading.Barrier(2, timeout=60), set()
@@ -239,7 +240,7 @@ def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch):
     monkeypatch.setattr(evaluator, "cores", lambda: 2)
     monkeypatch.setattr(evaluator, "THREAD_SECONDS", -1)
     monkeypatch.setattr(evaluator, "perf_counter", clock)
-    assert_same(jaxglob.minimize(loss, **QUICK), alone)
+    assert_same(jaxglob.minimize(loss, jac="forward", **QUICK), alone)
     assert len(met) >= 2
 
 

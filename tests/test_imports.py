@@ -6,8 +6,8 @@ from pathlib import Path
 import jaxglob
 
 LAYERS = [
-    "problem",
     "xla",
+    "problem",
     "engine",
     "checkpoint",
     "loops",

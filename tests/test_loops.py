@@ -1,7 +1,11 @@
 """The move from the stepped loop to the compiled one, which users should see only in the speed."""
 
 import math
+import platform
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -118,3 +122,51 @@ def test_a_function_that_names_a_device_is_solved():
 def test_a_loop_that_cannot_be_had_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+INTERRUPTED_COMPILATION = """
+import atexit, signal, sys, threading
+import jax, jaxglob
+from tests.guesses import Guesses
+
+def endless(lowered):
+    if sys.argv[2] in lowered.as_text()[:100]:
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        threading.Event().wait()
+    return ending(lowered)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+ending, jax.stages.Lowered.compile = jax.stages.Lowered.compile, endless
+atexit.register(print, "left")
+try:
+    jaxglob.minimize(lambda x: x @ x, bounds=[(0, 1)], method=Guesses(), max_evals=5, loop=sys.argv[1])
+except KeyboardInterrupt:
+    sys.exit(7)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Elsewhere a normal exit waits for XLA")
+@pytest.mark.parametrize(
+    ("loop", "program"), [("python", "jaxglob_objective"), ("compiled", "jaxglob_search")]
+)
+def test_ctrl_c_waits_for_no_compilation_and_nor_does_the_exit(loop, program):
+    command = [sys.executable, "-c", INTERRUPTED_COMPILATION, loop, program]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stdout) == (7, "left\n"), done.stderr
+
+
+@pytest.mark.parametrize("loop", ["auto", "compiled"])
+def test_debug_nans_stops_at_the_users_nan_alone(loop):
+    expected = solve(loop="python", max_evals=50)
+    with jax.debug_nans(True), jax.debug_infs(True):
+        assert_same(solve(loop=loop, max_evals=50), expected)
+        with pytest.raises(FloatingPointError, match=r"(?s)encountered in log.*at the flat point"):
+            solve(lambda x, _: (jnp.sum(jnp.log(x) ** 2), None), loop=loop)
+
+
+def test_debug_nans_leaves_a_black_box_and_a_fit_alone():
+    options = {"bounds": [(-5, 5)] * 2, "method": "multistart", "max_evals": 100}
+    with jax.debug_nans(True), jax.debug_infs(True):
+        boxed = jaxglob.minimize(jaxglob.blackbox(lambda x: np.sum((x - 1) ** 2)), **options)
+        fit = jaxglob.least_squares(lambda x: x - 1, **options)
+    np.testing.assert_allclose([boxed.x, fit.x], 1, atol=1e-5)

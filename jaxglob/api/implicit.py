@@ -19,20 +19,39 @@ from jaxglob.loops.structures import of_arrays
 from jaxglob.loops.whole import search
 from jaxglob.problem.model import Inputs, Model
 from jaxglob.problem.space import Space
+from jaxglob.problem.tracing import mesh_of
 from jaxglob.problem.variables import Box, Variables
+
+Program = Callable[[Settings, Inputs], Result]
 
 
 def solve_differentiably(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
     plan, restructured = of_arrays(setup.plan)
     setup = setup._replace(plan=plan)
-    key = solve_differentiably, setup
-    if key not in model.compiled:
-        model.compiled[key] = _program(model, setup)
-    return restructured(model.compiled[key](settings, inputs))
+    key, searcher = (solve_differentiably, setup), model.original or model
+    if key not in searcher.compiled:
+        searcher.compiled[key] = _programs(searcher, setup)
+    searched, solved = searcher.compiled[key]
+    if model.original is None:
+        return restructured(solved(settings, inputs))
+    # Only the search is known to be the same. Derivatives in `args` must follow the rules as they are now.
+    with mesh_of(inputs):
+        return restructured(_solve(model, setup, searched, settings, inputs))
 
 
-def _program(model: Model, setup: Setup) -> Callable[[Settings, Inputs], Result]:
-    """The derivative rule sits inside the jit, where a call that is not differentiated never meets it."""
+def _programs(model: Model, setup: Setup) -> tuple[Program, Program]:
+    """The search, and the same with its derivative rule, which inside the jit only a differentiated call meets."""
+    # The inner jit makes the search one equation, which is quick to replay.
+    searched = jit_in_mesh(functools.partial(search, model, setup))
+
+    @jit_in_mesh
+    def jaxglob_solve(settings: Settings, inputs: Inputs) -> Result:
+        return _solve(model, setup, searched, settings, inputs)
+
+    return searched, jaxglob_solve
+
+
+def _solve(model: Model, setup: Setup, searched: Program, settings: Settings, inputs: Inputs) -> Result:
     family = Family(
         at=lambda x, parameters: model.values(parameters[1:], x),
         bounds=lambda parameters: (Box.of(parameters[0]).lower, Box.of(parameters[0]).upper),
@@ -40,14 +59,8 @@ def _program(model: Model, setup: Setup) -> Callable[[Settings, Inputs], Result]
         forward=model.is_forward_only,
         batch_size=setup.batch_size,
     )
-
-    @jit_in_mesh
-    def jaxglob_solve(settings: Settings, inputs: Inputs) -> Result:
-        # The inner jit makes the search one equation, which is quick to replay.
-        result = jax.jit(functools.partial(search, model, setup))(*lax.stop_gradient((settings, inputs)))
-        return _attach(setup.plan.variables, family, result, [settings.box, *inputs], settings.tolerance)
-
-    return jaxglob_solve
+    result = searched(*lax.stop_gradient((settings, inputs)))
+    return _attach(setup.plan.variables, family, result, [settings.box, *inputs], settings.tolerance)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

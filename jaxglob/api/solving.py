@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxglob.api.implicit import solve_differentiably
-from jaxglob.api.transfers import is_guarded, spread, upload
+from jaxglob.api.transfers import is_guarded, reading_on_host, spread, upload
 from jaxglob.api.watching import Watching, is_transformed
 from jaxglob.checkpoint.identity import identify_functions
 from jaxglob.checkpoint.resuming import Checkpoint, stored_jac
@@ -14,11 +14,12 @@ from jaxglob.engine.memory import check_residuals
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Plan, Settings
 from jaxglob.loops.batching import Setup
-from jaxglob.loops.compiling import with_jit
+from jaxglob.loops.compiling import own_settings
+from jaxglob.loops.debugging import Debugging
 from jaxglob.loops.host import HostSearch
 from jaxglob.loops.host_model import HostModel
 from jaxglob.loops.resumable import ResumableCourse
-from jaxglob.problem.model import Inputs, Model
+from jaxglob.problem.model import Inputs, Model, difference_mode
 from jaxglob.problem.models import find_model
 from jaxglob.problem.posed import Posed, Sequel
 from jaxglob.problem.tracing import Functions
@@ -45,8 +46,11 @@ def solve_traced(
     watching: Watching,
     loop: str,
     sequel: Sequel | None,
+    mode: str | None = None,
 ) -> Result:
-    mesh, given = setup.mesh, functions
+    """`mode` is that of the derivatives, if the one that jac="auto" chose has failed."""
+    again = functools.partial(solve_traced, functions, setup, settings, watching, loop, sequel)
+    mesh, given, is_auto = setup.mesh, functions, functions.objective.jac == "auto"
     is_spread_out = mesh is not None and mesh.is_multi_process
     if is_spread_out and watching.is_on:
         raise ValueError(
@@ -55,12 +59,17 @@ def solve_traced(
         )
     if mesh is not None:
         functions = functions._replace(is_shared=True)
-    model, inputs = _model(functions, watching)
+    # A resumed search keeps the derivatives that it had, even if "auto" would now choose others.
+    if is_auto and watching.checkpoint is not None:
+        mode = mode or stored_jac(watching.checkpoint)
+    model, inputs = _model(functions, mode)
+    if model.original is not None and not is_transformed():
+        model = model.original
     if model.least_squares:
         check_residuals(model.rows, functions.layout.size, functions.dtype, model.difference_points, inputs)
     plan = setup.plan._replace(equality=model.equality, difference_points=model.difference_points)
     setup = setup._replace(plan=plan)
-    if functions.objective.jac == "auto":
+    if is_auto:
         given = given._replace(objective=given.objective._replace(jac=model.mode))
         settings = settings if model.price == 1 else settings.with_words(gradient_price=model.price)
     settings, complete = _followed(sequel, functions, setup, settings, model, inputs)
@@ -72,15 +81,51 @@ def solve_traced(
         if is_guarded():
             settings, inputs = upload(settings, inputs, functions.args, mesh)
         return complete(solve_differentiably(model, setup, settings, inputs))
-    with _checkpoint(watching, given, plan, settings, on_host=False) as checkpoint, with_jit():
-        course = ResumableCourse(model, setup, settings, inputs, loop, watching.is_on)
-        result = watching.monitor(checkpoint).run(course)
-    course.report_errors(result)
-    if course.running and not watching.is_on and int(result.status) == Status.INTERRUPTED:
-        if course.nfev == 0:
-            raise KeyboardInterrupt
-        warn("The search was interrupted, and returns the best point so far.")
-    return complete(result)
+    debugging = Debugging.now()
+    with _checkpoint(watching, given, plan, settings, on_host=False) as checkpoint, own_settings():
+        course = ResumableCourse(model, setup, settings, inputs, loop, watching.is_on, debugging)
+        result = _searched(course, watching, checkpoint, may_give_up=is_auto and mode is None)
+    if result is None:
+        mode = difference_mode(functions.dtype)
+        warn(
+            f"fun is finite at points where its exact derivative is not, so the search uses jac={mode!r}. "
+            "Pass that yourself to avoid this warning.",
+            RuntimeWarning,
+        )
+        return again(mode)
+    with own_settings():
+        course.report_errors(result)
+        if _is_interrupted(course, result):
+            if not watching.is_on and course.nfev == 0:
+                raise KeyboardInterrupt
+            if not watching.is_on:
+                warn("The search was interrupted, and returns the best point so far.")
+        elif course.has_repaired and (slopes := course.slopes()):
+            with reading_on_host():
+                slopes.report(result)
+        return complete(result)
+
+
+def _searched(
+    course: ResumableCourse, watching: Watching, checkpoint: Checkpoint | None, may_give_up: bool
+) -> Result | None:
+    """None if the exact derivative fails, so that a search by differences should take this one's place."""
+    # A look takes as long as a short compiled search. So that one looks afterwards, and only if it met a fault.
+    looks_first = course.is_stepped or watching.is_on
+    if may_give_up and looks_first and (slopes := course.slopes()) and slopes.fail_from_the_start():
+        return None
+    result = watching.monitor(checkpoint).run(course)
+    # A search that the user has watched cannot be taken back.
+    may_give_up &= course.has_repaired and not watching.is_on and not _is_interrupted(course, result)
+    if may_give_up and (slopes := course.slopes()):
+        with reading_on_host():
+            if (not looks_first and slopes.fail_from_the_start()) or slopes.fail_around(result):
+                return None
+    return result
+
+
+def _is_interrupted(course: ResumableCourse, result: Result) -> bool:
+    return course.running and int(result.status) == Status.INTERRUPTED
 
 
 def _followed(
@@ -93,13 +138,10 @@ def _followed(
     return settings.with_words(budget=sequel.budget(posed, settings.budget)), functools.partial(sequel, posed)
 
 
-def _model(functions: Functions, watching: Watching) -> tuple[Model, Inputs]:
-    """A resumed search keeps the derivatives that it had, even if "auto" would now choose others."""
+def _model(functions: Functions, mode: str | None) -> tuple[Model, Inputs]:
     model, inputs = find_model(functions)
-    if watching.checkpoint is not None and functions.objective.jac == "auto":
-        stored = stored_jac(watching.checkpoint)
-        if stored != model.mode and stored in ("reverse", "forward", "2-point", "3-point"):
-            return find_model(functions._replace(objective=functions.objective._replace(jac=stored)))
+    if mode != model.mode and mode in ("reverse", "forward", "2-point", "3-point"):
+        return find_model(functions._replace(objective=functions.objective._replace(jac=mode)))
     return model, inputs
 
 

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: Traced bounds, `x0` or `max_evals` made no sense.
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
+        NO_GRADIENT: Under `jit`, `vmap` or `grad`, the gradient was NaN at the lowest points. A plain call warns.
     """
 
     RUNNING = 0
@@ -41,6 +42,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 9
     DIVERGED = 10
     FLAT = 11
+    NO_GRADIENT = 12
 
 
 _MESSAGES = {
@@ -56,6 +58,7 @@ _MESSAGES = {
     Status.INVALID_INPUT: "Nothing was evaluated: reversed or NaN bounds, x0 outside them, or a budget below 1.",
     Status.DIVERGED: "fun fell without limit as x ran off, so it has no minimum. Check its sign, or give bounds.",
     Status.FLAT: "fun had one value at every point tried. Check that it depends on x, or start where it varies.",
+    Status.NO_GRADIENT: "JAX's gradient was NaN where fun was lowest, so x may be no minimum. Pass jac='3-point'.",
 }
 
 

@@ -81,16 +81,28 @@ def sampled_differences(
 
 def compiled_sampler(model: Model, inputs: Inputs, point: jax.ShapeDtypeStruct) -> Sampler:
     """Its program compiles in another thread, so ask for it before the search."""
-    if Sample not in model.compiled:
-        lowered = jax.jit(functools.partial(traced_sample, model)).lower(inputs, point)
-        model.compiled[Sample] = in_thread(lowered.compile)
-    program: Future[Any] = model.compiled[Sample]
+
+    def program(model: Model) -> Future[Any]:
+        if Sample not in model.compiled:
+            lowered = jax.jit(functools.partial(traced_sample, model)).lower(inputs, point)
+            model.compiled[Sample] = in_thread(lowered.compile)
+        return model.compiled[Sample]
+
+    def at(x: np.ndarray) -> Sample:
+        sample = jax.tree.map(np.asarray, first.result()(inputs, x))
+        if model.tries_twice and not (
+            np.isfinite(sample.jacobian).all() and np.isfinite(sample.normals).all()
+        ):
+            return jax.tree.map(np.asarray, program(model).result()(inputs, x))
+        return sample
+
+    first = program(model.first_try)
 
     def sampler(points: list[np.ndarray]) -> Iterator[Sample]:
         for x in points:
             try:
                 with failures.quietly(), jax.transfer_guard("allow"):
-                    sample = jax.tree.map(np.asarray, program.result()(inputs, x))
+                    sample = at(x)
             except failures.CAUGHT as error:
                 if not failures.is_from_callback(error):
                     raise

@@ -14,6 +14,8 @@ from jaxglob.fitting.covariance import Errors, from_hessian
 from jaxglob.fitting.result import Uncertainty, per_variable
 from jaxglob.fitting.roles import held_roles
 from jaxglob.problem.blackbox import BlackBox
+from jaxglob.problem.derivative import Derivative
+from jaxglob.problem.fingerprint import Contents, fingerprint_with_constants
 from jaxglob.problem.function import as_args
 from jaxglob.problem.model import Inputs, Model
 from jaxglob.problem.models import find_model
@@ -62,38 +64,53 @@ def uncertainty(fun: Callable[..., Any], x: Any, *, args: Any = (), bounds: Any 
     layout, box = variables.layout, Box.of(packed)
     objective = Objective.read(fun, "auto", False, False)
     model, inputs = find_model(Functions(objective, as_args(args), (), (), layout, packed.dtype))
-    if Uncertainty not in model.compiled:
-        derivatives = _twice_differentiated(model, inputs, box.x0)
-        model.compiled[Uncertainty] = derivatives, jax.jit(functools.partial(_errors, xp=jnp))
-    derivatives, traced_errors = model.compiled[Uncertainty]
-    slopes = derivatives(inputs, box.x0)
     if is_transformed():
-        errors = traced_errors(box, *slopes)
+        errors = _traced_errors(box, *_twice_differentiated(model, inputs, box.x0)(inputs, box.x0))
     else:
+        slopes = _compiled(model.first_try, model.original, inputs, box.x0)
+        if model.tries_twice and not all(np.isfinite(part).all() for part in slopes):
+            slopes = _compiled(model, model.original, inputs, box.x0)
         with np.errstate(all="ignore"):
-            errors = _errors(box, np.asarray(slopes[0]), np.asarray(slopes[1]), np)
+            errors = _errors(box, slopes[0], slopes[1], np)
     parts = layout.unflatten(box.x0), errors.covariance, per_variable(layout, errors.stderr), errors.roles
     return Uncertainty(
         *jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, parts)
     )
 
 
-def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Callable[[Inputs, Any], tuple[Any, Any]]:
-    """The gradient and the Hessian, in the first pair of modes that works."""
+def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> list[np.ndarray]:
+    function = _twice_differentiated(model, inputs, x)
+    if original is not None:
+        # The two models agree only up to their first derivatives, so compare the second.
+        program = fingerprint_with_constants(function.trace(inputs, x).jaxpr)
+        contents = Contents(program.arrays)
+        key = Uncertainty, program.structure, contents.key
+        if key not in original.compiled or not original.compiled[key][1].are_unchanged():
+            original.compiled[key] = function, contents
+        function = original.compiled[key][0]
+    return [np.asarray(part) for part in function(inputs, x)]
 
-    def derivatives(outer: Any, inner: Any, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = inner(lambda x: model.values(inputs, x).value)
-        return outer(lambda x: (gradient(x),) * 2, has_aux=True)(x)[::-1]
+
+def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
+    """The gradient and the Hessian, in the first pair of modes that works. True is forward mode."""
+    if Uncertainty in model.compiled:
+        return model.compiled[Uncertainty]
+    guards = model.is_guarded, model.traits.has_roots
+
+    def derivatives(outer: bool, inner: bool, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first = Derivative(lambda inputs, x: (model.values(inputs, x).value, None), inputs, x, inner)
+        second = Derivative(lambda inputs, x: (first(inputs, x, *guards)[0],) * 2, inputs, x, outer)
+        return second(inputs, x, *guards)[::-1]
 
     failure = None
-    for modes in ((jax.jacfwd, jax.grad), (jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.grad)):
+    for modes in ((True, False), (True, True), (False, False)):
         function = jax.jit(functools.partial(derivatives, *modes))
         try:
             function.eval_shape(inputs, x)
         except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
             failure = error
         else:
-            return function
+            return model.compiled.setdefault(Uncertainty, function)
     raise TypeError(_NO_HESSIAN) from failure
 
 
@@ -101,3 +118,6 @@ def _errors(box: Box, gradient: Any, hessian: Any, xp: ModuleType) -> Errors:
     x, no_integers = box.x0, np.zeros(len(box.x0), bool)
     roles = held_roles(x, box.lower, box.upper, no_integers, gradient, xp.diagonal(hessian), xp)
     return from_hessian(x, gradient, hessian, roles, xp).errors(xp.ones((), x.dtype), xp)
+
+
+_traced_errors = jax.jit(functools.partial(_errors, xp=jnp))

@@ -1,27 +1,13 @@
 """Compiling programs ahead of their calls, side by side, for the device on which Python steps."""
 
 import contextlib
-import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def threads() -> ThreadPoolExecutor:
-    """For work that XLA does without Python's lock: compiling, loading, and evaluating costly rows."""
-    return ThreadPoolExecutor(cores(), "jaxglob")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=threads.cache_clear)
+from jaxglob.loops.threads import threads
 
 
 def compile_for(device: Any, name: str, function: Callable[..., Any], *operands: Any) -> Future[Any]:
@@ -41,10 +27,16 @@ def compile_for(device: Any, name: str, function: Callable[..., Any], *operands:
     return in_thread(lowered.compile)
 
 
-def with_jit() -> contextlib.AbstractContextManager[Any]:
-    """A context in which compiled programs run even under `jax.disable_jit`."""
-    is_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    return jax.disable_jit(False) if is_disabled else contextlib.nullcontext()
+def own_settings() -> contextlib.AbstractContextManager[Any]:
+    """A context in which our programs run despite `jax.disable_jit`, and may mark things by NaN and infinity."""
+    # Not a generator's context, which writes to the user's exception, and a frozen dataclass refuses that.
+    stack = contextlib.ExitStack()
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        stack.enter_context(jax.disable_jit(False))
+    for flag in (jax.debug_nans, jax.debug_infs):
+        if flag.value:
+            stack.enter_context(flag(False))
+    return stack
 
 
 def in_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -52,7 +44,7 @@ def in_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def call() -> Any:
-        with jax.enable_x64(x64), with_jit():
+        with jax.enable_x64(x64), own_settings():
             return function(*arguments)
 
     return threads().submit(call)

@@ -15,8 +15,10 @@ from jaxglob.engine.result import Result
 from jaxglob.engine.settings import Settings
 from jaxglob.loops import failures
 from jaxglob.loops.batching import Setup
+from jaxglob.loops.debugging import OFF, Debugging
 from jaxglob.loops.monitor import STRETCH_SECONDS
 from jaxglob.loops.sliced import Sliced, Slices
+from jaxglob.loops.slopes import Slopes
 from jaxglob.loops.states import Position
 from jaxglob.loops.stepped import Stepped, can_step
 from jaxglob.loops.structures import of_arrays
@@ -45,15 +47,24 @@ class Course:
     """`Stepped` or `Sliced`."""
 
     def __init__(
-        self, model: Model, setup: Setup, settings: Settings, inputs: Inputs, loop: str, is_watched: bool
+        self,
+        model: Model,
+        setup: Setup,
+        settings: Settings,
+        inputs: Inputs,
+        loop: str,
+        is_watched: bool,
+        debugging: Debugging = OFF,
     ) -> None:
         plan, self._restructured = of_arrays(setup.plan)
         setup = setup if plan is setup.plan else setup._replace(plan=plan)
         self.model, self.setup, self.settings, self.inputs = model, setup, settings, inputs
         self.budget, self.compile_seconds = int(settings.budget), 0.0
-        self._loop, self._is_watched = loop, is_watched
+        self._loop, self._is_watched, self._debugging = loop, is_watched, debugging
         self._experience = model.compiled.get(setup) or model.compiled.setdefault(setup, Experience())
         self._first_error: Exception | None = None
+        self.has_repaired = False
+        """Whether JAX's derivative was not finite at some point where the values were."""
         self._seconds, self._evaluations = STRETCH_SECONDS, 1
         self.at: Position | None = None
         self.uncut: Position | None = None
@@ -63,6 +74,10 @@ class Course:
     @property
     def running(self) -> bool:
         return self.at is None or self.at.running
+
+    @property
+    def is_stepped(self) -> bool:
+        return isinstance(self.form, Stepped)
 
     @property
     def nfev(self) -> int:
@@ -131,13 +146,22 @@ class Course:
             RuntimeWarning,
         )
 
+    def slopes(self) -> Slopes | None:
+        """None if no exact derivative is at risk, or if none can be looked at without the user's noticing."""
+        if self.model.tries_twice and any(
+            batch.has_derivatives for batch in self.form.outline.batches.values()
+        ):
+            return Slopes(self.form.table_at, self.setup.plan, np.asarray(self.settings.box))
+        return None
+
     def go_to(self, position: Position) -> None:
         self.at = self.uncut = self.form.resume(self.placed, position)
 
     def _begin(self) -> None:
         experience, loop = self._experience, self._loop
-        is_compiled = experience.slices is not None or self.setup.plan.on_accelerator
-        if loop == "python" or experience.has_raised or (loop == "auto" and not is_compiled):
+        is_new = experience.slices is None or not experience.slices.is_compiled
+        needs_steps = loop == "python" or experience.has_raised or self._debugging != OFF
+        if needs_steps or (loop == "auto" and is_new and not self.setup.plan.on_accelerator):
             if self._can_step():
                 try:
                     self._change_to(self._stepped())
@@ -151,7 +175,6 @@ class Course:
                 raise ValueError(
                     "loop='python' needs all data on the default device, and no devices= or mesh. Leave loop out."
                 )
-        is_new = experience.slices is None
         self._change_to(form := self._sliced())
         if is_new or self._is_watched:
             # Two empty slices: one compiles before any clock starts, and the other times a pause.
@@ -168,7 +191,7 @@ class Course:
         return is_plain and can_step(self.setup, self.inputs)
 
     def _stepped(self) -> Stepped:
-        return Stepped(self.model, self.setup, self.settings, self.inputs)
+        return Stepped(self.model, self.setup, self.settings, self.inputs, self._debugging)
 
     def _sliced(self) -> Sliced:
         slices = self._experience.slices or Slices(self.model, self.setup, self.settings)
@@ -191,17 +214,20 @@ class Course:
                 if isinstance(form, Stepped) and position.nfev and monotonic() >= until:
                     break
         finally:
+            self.has_repaired |= form.has_repaired
             if isinstance(form, Stepped):
+                self.compile_seconds += form.evaluator.compile_seconds
                 self._first_error = self._first_error or form.first_error
                 self._experience.has_raised |= form.first_error is not None
                 self._experience.lost += 0 if form.uses_threads else form.lost
-                form.lost = 0
+                form.lost = form.evaluator.compile_seconds = 0
 
     def _compiling_pays(self, deadline: float) -> bool:
         """Whether stepping has cost as much as compiling would. That takes at most twice the best choice's time."""
         form, experience = self.form, self._experience
         assert isinstance(form, Stepped)
-        if self._loop != "auto" or experience.has_raised or experience.lost < form.compile_cost:
+        needs_steps = self._loop != "auto" or experience.has_raised or self._debugging != OFF
+        if needs_steps or experience.lost < form.compile_cost:
             return False
         # A search that is about to end leaves it to the next.
         return self.nfev == 0 or (self.budget - self.nfev > self.nfev // 4 and deadline - monotonic() > 2)

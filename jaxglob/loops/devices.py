@@ -38,7 +38,7 @@ def replicated(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
-def jit_in_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit_in_mesh(function: Callable[..., Any]) -> Any:
     """`jax.jit`, with new arrays on the explicit mesh of the inputs."""
 
     @functools.wraps(function)

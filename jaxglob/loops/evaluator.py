@@ -22,9 +22,10 @@ from jaxglob.loops.batching import (
     singly,
     with_difference_curvature,
 )
-from jaxglob.loops.compiling import compile_for, cores, in_thread
-from jaxglob.loops.solver import Solver
+from jaxglob.loops.compiling import compile_for, in_thread
+from jaxglob.loops.threads import cores
 from jaxglob.problem.model import Inputs, Model, Outputs
+from jaxglob.xla.client import stepping_device
 from jaxglob.xla.fusion import isolated
 
 THREAD_SECONDS = 3e-4
@@ -44,9 +45,11 @@ class Evaluated(NamedTuple):
 class Evaluator:
     """A cheap function takes a batch in one call. One that may be slow or may raise takes a few rows at a time."""
 
-    def __init__(self, model: Model, inputs: Inputs, setup: Setup, solver: Solver, dtype: np.dtype) -> None:
-        self._model, self._setup, self._dtype, self._device = model, setup, dtype, solver.device
-        self._inputs, self._batches = solver.put(inputs), solver.outline.batches
+    def __init__(
+        self, model: Model, inputs: Inputs, setup: Setup, batches: dict[int, Batch], dtype: np.dtype
+    ) -> None:
+        self._model, self._setup, self._dtype, self._device = model, setup, dtype, stepping_device()
+        self._inputs, self._batches = jax.device_put(inputs, self._device), batches
         self._by_rows = _goes_by_rows(model, setup)
         is_safe = not model.traits.calls_users_python
         self._threads = min(cores(), setup.batch_size or cores()) if is_safe else 1

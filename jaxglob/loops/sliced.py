@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -12,11 +13,13 @@ from jax import lax
 
 from jaxglob.engine.result import Result
 from jaxglob.engine.settings import Settings, narrowed
+from jaxglob.loops import failures
 from jaxglob.loops.batching import Setup
+from jaxglob.loops.compiling import in_thread
 from jaxglob.loops.devices import jit_in_mesh, on_each_device, replicated
 from jaxglob.loops.dispatch import repeat_stages
-from jaxglob.loops.evaluator import answer
 from jaxglob.loops.packing import Buffers
+from jaxglob.loops.repairs import repaired_answer
 from jaxglob.loops.solver import concrete
 from jaxglob.loops.stages import Parts
 from jaxglob.loops.states import NONE, Held, Position, gauge
@@ -30,6 +33,8 @@ GO_ON, START, RESUME = range(3)
 
 Carry = tuple[Buffers, Any]
 """The packed state and the aux."""
+Stepping = tuple[Buffers, Any, Any]
+"""With whether any derivative was repaired. That is None for a model that has no second try."""
 
 
 class Slices:
@@ -37,11 +42,22 @@ class Slices:
 
     def __init__(self, model: Model, setup: Setup, settings: Settings) -> None:
         self._model, self._setup, self._parts = model, setup, Parts(setup.plan, concrete(settings))
-        self.packing = self._parts.outline.state
+        self.outline, self.packing = self._parts.outline, self._parts.outline.state
         self.evaluations = 64
         """About how many fill a slice, as the last search showed."""
         self._blank: Any = None
-        self.program = jit_in_mesh(self.jaxglob_search)
+        self._program = jit_in_mesh(self.jaxglob_search)
+        self._compilation: Future[Any] | None = None
+        self.is_compiled = False
+
+    def run(self, settings: Settings, inputs: Inputs, carry: Carry) -> tuple[Buffers, Result, Any]:
+        if not self.is_compiled:
+            # In another thread, so that Ctrl-C need not wait for it. The call then finds it in JAX's cache.
+            if self._compilation is None:
+                self._compilation = in_thread(self._program.lower(settings, inputs, carry).compile)
+            self._compilation.exception()
+            self.is_compiled = True
+        return self._program(settings, inputs, carry)
 
     def place(self, tree: Any) -> Any:
         """Where the slices leave their outputs, so that they compile only once."""
@@ -58,7 +74,7 @@ class Slices:
         )
         return blank
 
-    def jaxglob_search(self, settings: Settings, inputs: Inputs, carry: Carry) -> tuple[Buffers, Result]:
+    def jaxglob_search(self, settings: Settings, inputs: Inputs, carry: Carry) -> tuple[Buffers, Result, Any]:
         """The pause and the opening follow the words of the settings, since each further input costs time."""
         pause, opening = settings.words[-2:].astype(jnp.int32)
         options = [narrowed(leaf, settings.box.dtype) for leaf in settings.options]
@@ -70,44 +86,65 @@ class Slices:
         ]
         carry = lax.switch(opening, openings, context, carry[0]), carry[1]
         mesh = self._setup.mesh
-        buffers, aux = (on_each_device(self._advance, mesh) if mesh else self._advance)(
+        buffers, aux, has_repaired = (on_each_device(self._advance, mesh) if mesh else self._advance)(
             context, inputs, carry, pause
         )
         result = isolated(self._parts.result)(context, buffers)
-        return buffers, dataclasses.replace(
-            result, aux=aux, jac_mode=self._model.mode, jac_price=self._model.price
-        )
+        result = dataclasses.replace(result, aux=aux, jac_mode=self._model.mode, jac_price=self._model.price)
+        return buffers, result, has_repaired
+
+    def table_at(self, inputs: Inputs, x: np.ndarray, is_repaired: bool) -> np.ndarray:
+        """The row of `Answers.table` for one point, from a program of its own."""
+        model = self._model if is_repaired else self._model.first_try
+        if _table not in model.compiled:
+            model.compiled[_table] = jit_in_mesh(functools.partial(_table, model))
+        try:
+            return np.asarray(model.compiled[_table](inputs, x))
+        except failures.CAUGHT as error:
+            if not failures.is_from_callback(error):
+                raise
+            return np.full((1 + len(model.equality)) * (1 + len(x)), np.nan)
 
     def _resumed(self, context: Buffers, buffers: Buffers) -> Buffers:
         held = self.packing.read(buffers)
         after = held._replace(due=Held.of(self._parts.driver(context), held.run).due)
         return [self.packing.write(after, held, buffers)[0], *buffers[1:]]
 
-    def _advance(self, context: Buffers, inputs: Inputs, carry: Carry, pause: jax.Array) -> Carry:
+    def _advance(self, context: Buffers, inputs: Inputs, carry: Carry, pause: jax.Array) -> Stepping:
         parts, outline = self._parts.named, self._parts.outline
 
-        def due(carry: Carry) -> jax.Array:
+        def due(carry: Stepping) -> jax.Array:
             stage, nfev = carry[0][0][:2]
             return jnp.where(nfev < pause.astype(nfev.dtype), stage, NONE)
 
-        def decide(index: int, carry: Carry) -> Carry:
+        def decide(index: int, carry: Stepping) -> Stepping:
             name = f"decide_{index}"
-            return outline.merged(name, parts[name](context, carry[0]), carry[0]), carry[1]
+            return outline.merged(name, parts[name](context, carry[0]), carry[0]), *carry[1:]
 
-        def evaluate(index: int, carry: Carry) -> Carry:
-            (buffers, aux), ask, tell = carry, f"ask_{index}", f"tell_{index}"
+        def evaluate(index: int, carry: Stepping) -> Stepping:
+            (buffers, aux, has_repaired), ask, tell = carry, f"ask_{index}", f"tell_{index}"
             changed, query = parts[ask](context, buffers)
             buffers = outline.merged(ask, changed, buffers)
-            answers, auxes = answer(self._model, outline.batches[index], self._setup, inputs, query)
+            batch = outline.batches[index]
+            answers, auxes, is_repaired = repaired_answer(self._model, batch, self._setup, inputs, query)
             buffers = outline.merged(tell, parts[tell](context, buffers, query, answers), buffers)
             row = buffers[0][2]
-            return buffers, jax.tree.map(lambda new, old: jnp.where(row == NONE, old, new[row]), auxes, aux)
+            aux = jax.tree.map(lambda new, old: jnp.where(row == NONE, old, new[row]), auxes, aux)
+            return buffers, aux, None if has_repaired is None else has_repaired | is_repaired
 
         steps = [
             functools.partial(decide if is_deciding else evaluate, index)
             for index, is_deciding in enumerate(self._parts.decides)
         ]
-        return repeat_stages(steps, due, carry, equals_unmerged)
+        has_repaired = np.False_ if self._model.tries_twice else None
+        return repeat_stages(steps, due, (*carry, has_repaired), equals_unmerged)
+
+
+def _table(model: Model, inputs: Inputs, x: jax.Array) -> jax.Array:
+    outputs = model.values_and_derivatives(inputs, x)
+    return jnp.concatenate(
+        [outputs.value[None], outputs.constraints, outputs.gradient, outputs.jacobian.ravel()]
+    )
 
 
 class Sliced:
@@ -115,6 +152,8 @@ class Sliced:
 
     def __init__(self, slices: Slices, inputs: Inputs) -> None:
         self.slices, self.packing, self._inputs = slices, slices.packing, inputs
+        self.outline, self.has_repaired = slices.outline, False
+        self.table_at = functools.partial(slices.table_at, inputs)
 
     def place(self, settings: Settings) -> Settings:
         return settings
@@ -139,10 +178,11 @@ class Sliced:
         self, settings: Settings, carry: Carry, nerr: int, pause: int, opening: int
     ) -> Iterator[Position]:
         words = np.array([*settings.words.tolist(), pause, opening], np.uint32)
-        buffers, result = self.slices.program(settings._replace(words=words), self._inputs, carry)
+        buffers, result, has_repaired = self.slices.run(settings._replace(words=words), self._inputs, carry)
 
         def reached() -> Position:
             due, nfev, _ = gauge(buffers)
+            self.has_repaired |= has_repaired is not None and bool(np.asarray(has_repaired))
             return Position(buffers, result.aux, nfev, due != NONE, nerr, result)
 
         try:

@@ -1,16 +1,19 @@
 """The search as Python's loop over the solver's programs and the objective's."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxglob.engine.result import Result
+from jaxglob.engine.rows import Rows
 from jaxglob.engine.settings import Settings
 from jaxglob.loops.batching import Setup
-from jaxglob.loops.evaluator import Evaluator
+from jaxglob.loops.debugging import OFF, Debugging
 from jaxglob.loops.packing import Buffers
+from jaxglob.loops.repairs import RepairingEvaluator
 from jaxglob.loops.solver import concrete, find_solver
 from jaxglob.loops.states import NONE, Position, gauge
 from jaxglob.loops.structures import with_points
@@ -32,15 +35,21 @@ def can_step(setup: Setup, inputs: Inputs) -> bool:
 
 
 class Stepped:
-    def __init__(self, model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> None:
+    def __init__(
+        self, model: Model, setup: Setup, settings: Settings, inputs: Inputs, debugging: Debugging
+    ) -> None:
         self._model, self._setup = model, setup
+        self._check = None if debugging == OFF else functools.partial(debugging.check, model, inputs)
         self._solver = find_solver(setup.plan, concrete(settings))
-        try:
-            self._evaluator = Evaluator(model, inputs, setup, self._solver, settings.box.dtype)
-        finally:
-            self._solver.wait()
         outline = self._solver.outline
-        self.packing = outline.state
+        try:
+            self.evaluator = RepairingEvaluator(model, inputs, setup, outline.batches, settings.box.dtype)
+        except Exception:
+            # The solver is stored all the same, but Ctrl-C does not wait for it.
+            self._solver.wait()
+            raise
+        self._solver.wait()
+        self.outline, self.packing = outline, outline.state
         self.first_error: Exception | None = None
         self.lost = float(CALLS_A_SEARCH)
         """The work that the whole program would have saved so far, in calls."""
@@ -70,7 +79,7 @@ class Stepped:
 
     def steps(self, context: Buffers, position: Position, pause: int) -> Iterator[Position]:
         """The position after each step, until the end or until `nfev` reaches `pause`."""
-        solver, evaluator, batches = self._solver, self._evaluator, self._solver.outline.batches
+        solver, evaluator, batches = self._solver, self.evaluator, self._solver.outline.batches
         buffers, aux, nfev, _, nerr, _ = position
         due, contexts, asked = gauge(buffers)[0], (context, context), None
         while due != NONE and nfev < pause:
@@ -80,6 +89,8 @@ class Stepped:
             else:
                 stage, asked = due, asked or solver.ask(due, contexts, buffers)
                 answers, auxes, errors = evaluator.evaluate(stage, asked[1])
+                if self._check and not errors:
+                    self._check(batches[stage], asked[1], answers)
                 buffers, asked = solver.tell(stage, contexts, asked, answers)
                 due, nfev, row = gauge(buffers)
                 asked = asked if due == stage else None
@@ -92,7 +103,19 @@ class Stepped:
 
     @property
     def uses_threads(self) -> bool:
-        return self._evaluator.uses_threads
+        return self.evaluator.first.uses_threads
+
+    @property
+    def has_repaired(self) -> bool:
+        return self.evaluator.has_repaired
+
+    def table_at(self, x: np.ndarray, is_repaired: bool) -> np.ndarray:
+        """The row of `Answers.table` for one point, from the programs of the smallest stage that has derivatives."""
+        batches = self._solver.outline.batches
+        _, stage = min((batch.rows, stage) for stage, batch in batches.items() if batch.has_derivatives)
+        batch, evaluator = batches[stage], self.evaluator if is_repaired else self.evaluator.first
+        rows = Rows(np.repeat(x[None], batch.points, axis=0), None, np.arange(batch.rows) == 0)
+        return np.asarray(evaluator.evaluate(stage, batch.query(rows, np)).answers)[: batch.width]
 
     def result(self, context: Buffers, position: Position) -> Result:
         result = with_points(

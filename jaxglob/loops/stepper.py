@@ -17,7 +17,7 @@ from jaxglob.engine.result import Minima, Result
 from jaxglob.engine.rows import Rows
 from jaxglob.engine.settings import Plan, Settings
 from jaxglob.loops.answers import Answers
-from jaxglob.loops.compiling import with_jit
+from jaxglob.loops.compiling import own_settings
 from jaxglob.loops.packing import Buffers
 from jaxglob.loops.solver import Asked, concrete, find_solver
 from jaxglob.loops.states import NONE, Held, gauge
@@ -87,7 +87,7 @@ class Stepper:
             {1: "2-point", 2: "3-point"}.get(plan.difference_points, "given"),
             int(settings.gradient_price),
         )
-        with precision(self._dtype), with_jit():
+        with precision(self._dtype), own_settings():
             self._solver = find_solver(plan._replace(equality=tuple(equality.tolist())), settings)
             self._solver.wait()
             self._context = self._solver.prepare(settings)
@@ -160,16 +160,16 @@ class Stepper:
     def settle(self) -> None:
         """Move on to the next batch, or to the end, if no row is waiting."""
         while self.running and not (self._batch.wanted and self.nfev < self.budget):
-            with precision(self._dtype), with_jit():
+            with precision(self._dtype), own_settings():
                 self._batch = self._next(self._batch, *self._tell(self._batch.answers.known))
 
     def result(self, failed: Sequence[int] = ()) -> Result:
         """In NumPy arrays. It covers the answers to an incomplete batch, and counts the `failed` rows."""
-        with precision(self._dtype), with_jit():
+        with precision(self._dtype), own_settings():
             return with_points(self._result(self._latest(failed)), self._layout.unflatten)
 
     def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
-        with precision(self._dtype), with_jit():
+        with precision(self._dtype), own_settings():
             batch, latest = self._batch, self._latest(())
             minima = self._result(latest).minima
         turn = Turn(self._run(batch.asked), {batch.stage: batch.rows}, np.int32(batch.stage))
@@ -198,7 +198,7 @@ class Stepper:
         return True
 
     def restart(self, settings: Settings, arrays: Arrays) -> None:
-        with precision(self._dtype), with_jit():
+        with precision(self._dtype), own_settings():
             run = salvage(
                 self._packing.unpack(self._solver.start(self._solver.prepare(settings))).run, arrays
             )

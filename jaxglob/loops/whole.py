@@ -10,12 +10,16 @@ from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.protocol import Decide, Stage
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
-from jaxglob.loops.batching import Setup, evaluate_rows
+from jaxglob.loops.batching import Setup
 from jaxglob.loops.devices import on_each_device
 from jaxglob.loops.dispatch import repeat_stages
+from jaxglob.loops.repairs import repaired_rows
+from jaxglob.loops.slopes import Lowest
 from jaxglob.loops.states import NONE
 from jaxglob.problem.model import Inputs, Model
 from jaxglob.xla.fusion import fused
+
+Carry = tuple[Run, Lowest | None]
 
 
 def search(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
@@ -24,24 +28,31 @@ def search(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Re
     def whole(settings: Settings, inputs: Inputs) -> Result:
         driver = Driver(setup.plan, settings)
         run = driver.start(model.aux_shapes)
+
+        def on_a_copy(settings: Settings, inputs: Inputs, run: Run) -> Carry:
+            return to_the_end(Driver(setup.plan, settings), settings, inputs, run)
+
         if setup.mesh is None:
-            return driver.result(to_the_end(driver, inputs, run))
+            run, lowest = to_the_end(driver, settings, inputs, run)
+        else:
+            run, lowest = on_each_device(on_a_copy, setup.mesh)(settings, inputs, run)
+        return driver.result(run) if lowest is None else lowest.judged(driver.result(run))
 
-        def on_a_copy(settings: Settings, inputs: Inputs, run: Run) -> Run:
-            return to_the_end(Driver(setup.plan, settings), inputs, run)
-
-        return driver.result(on_each_device(on_a_copy, setup.mesh)(settings, inputs, run))
-
-    def to_the_end(driver: Driver, inputs: Inputs, run: Run) -> Run:
-        def step(stage: Stage, run: Run) -> Run:
+    def to_the_end(driver: Driver, settings: Settings, inputs: Inputs, run: Run) -> Carry:
+        def step(stage: Stage, carry: Carry) -> Carry:
+            run, lowest = carry
             if isinstance(stage, Decide):
-                return driver.decide(stage, run)
+                return driver.decide(stage, run), lowest
             run, rows = driver.ask(stage, run)
-            return driver.tell(stage, run, rows, evaluate_rows(model, inputs, rows, stage.gradient, setup))
+            outputs = repaired_rows(model, inputs, rows, stage.gradient, setup)
+            if lowest is not None and stage.gradient:
+                lowest = lowest.after(outputs, rows.live, setup.plan, settings)
+            return driver.tell(stage, run, rows, outputs), lowest
 
-        def due(run: Run) -> jax.Array:
-            return jnp.where(driver.status(run) == int(Status.RUNNING), run.state.stage, NONE)
+        def due(carry: Carry) -> jax.Array:
+            return jnp.where(driver.status(carry[0]) == int(Status.RUNNING), carry[0].state.stage, NONE)
 
-        return repeat_stages([functools.partial(step, stage) for stage in driver.stages], due, run)
+        lowest = Lowest.start(settings.box.dtype) if model.is_guarded else None
+        return repeat_stages([functools.partial(step, stage) for stage in driver.stages], due, (run, lowest))
 
     return dataclasses.replace(fused(whole)(settings, inputs), jac_mode=model.mode, jac_price=model.price)

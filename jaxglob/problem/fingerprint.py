@@ -1,88 +1,115 @@
-"""A key that two jaxprs share only if they compute the same, whichever Python functions they came from."""
+"""A key that two jaxprs share only if they compute the same, whichever Python functions they came from.
 
-import dataclasses
-import functools
-import types
+What cannot be read from the program is known by its identity, so that a doubt costs a compilation and no more.
+"""
+
 import weakref
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend import core
 
 from jaxglob.problem.function import Static
-
-# Rules of differentiation are new objects in every trace. What they compute shows in the derivative's own jaxpr.
-_RULES = frozenset(("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"))
-_DEEPEST_CLOSURE = 8
-
-# The functions of jax.numpy bring the same inner jaxprs to every trace.
-_known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+from jaxglob.xla.opaque import RULES, Same, callback_key, expanded, rules_of
 
 
-def fingerprint(jaxpr: core.Jaxpr) -> Any:
-    """It covers the shapes of the jaxpr's constants, and not their values."""
-    numbers = {variable: i for i, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
-    parts: list[Any] = [len(jaxpr.constvars), *(variable.aval for variable in numbers)]
-
-    def read(atom: Any) -> Any:
-        return (atom.aval, _content(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
-
-    for equation in jaxpr.eqns:
-        params = [(name, _parameter(value)) for name, value in equation.params.items() if name not in _RULES]
-        parts.append((equation.primitive, *map(read, equation.invars), *params))
-        for variable in equation.outvars:
-            numbers[variable] = len(numbers)
-    return *parts, *map(read, jaxpr.outvars)
+class Fingerprint(NamedTuple):
+    structure: tuple[Any, ...]
+    arrays: tuple[Any, ...]
+    """Those inside the program. They may share the memory of the user's, and so change at any time."""
+    rules: tuple[Same, ...]
+    """Its rules of differentiation in Python. What they compute shows only in the derivative's own jaxpr."""
 
 
-def fingerprint_with_constants(closed: Any) -> Any:
+class Contents:
+    """What some arrays held when it was made."""
+
+    def __init__(self, arrays: Sequence[Any]) -> None:
+        self._arrays, self.key = arrays, tuple(map(_content, arrays))
+
+    def are_unchanged(self) -> bool:
+        return tuple(map(_content, self._arrays)) == self.key
+
+
+# The functions of jax.numpy, and all that the user jitted, bring the same inner jaxprs to every trace.
+_known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+
+
+def fingerprint(*jaxprs: core.Jaxpr) -> Fingerprint:
+    """It covers the shapes of the constants of these jaxprs themselves, and not their values."""
+    reader = _Reader()
+    return reader.finished(tuple(map(reader.jaxpr, jaxprs)))
+
+
+def fingerprint_with_constants(closed: Any) -> Fingerprint:
     if (known := _known.get(closed)) is None:
-        constants = tuple(map(_content, getattr(closed, "consts", ())))
-        known = _known[closed] = fingerprint(getattr(closed, "jaxpr", closed)), constants
+        reader = _Reader()
+        reader.arrays.extend(getattr(closed, "consts", ()))
+        known = _known[closed] = reader.finished(reader.jaxpr(getattr(closed, "jaxpr", closed)))
     return known
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.arrays: list[Any] = []
+        self.rules: list[Same] = []
+
+    def finished(self, structure: tuple[Any, ...]) -> Fingerprint:
+        return Fingerprint(structure, tuple(self.arrays), tuple(self.rules))
+
+    def jaxpr(self, jaxpr: core.Jaxpr) -> tuple[Any, ...]:
+        numbers = {variable: i for i, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        parts: list[Any] = [len(jaxpr.constvars), *(variable.aval for variable in numbers)]
+
+        def read(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal):
+                return numbers[atom]
+            self.arrays.append(atom.val)
+            return atom.aval
+
+        for equation in jaxpr.eqns:
+            parts.append((equation.primitive, *map(read, equation.invars), *self._parameters(equation)))
+            for variable in equation.outvars:
+                numbers[variable] = len(numbers)
+        return *parts, *map(read, jaxpr.outvars)
+
+    def _parameters(self, equation: core.JaxprEqn) -> list[Any]:
+        params = equation.params
+        if not params:
+            return []
+        self.rules.extend(rules_of(equation))
+        if (program := expanded(equation)) is not None:
+            return [self._parameter(program)]
+        return [
+            (name, callback_key(value) if name == "callback" else self._parameter(value))
+            for name, value in params.items()
+            if name not in RULES
+        ]
+
+    def _parameter(self, value: Any) -> Any:
+        if value is None or type(value) in (int, str):
+            return value
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            inner = fingerprint_with_constants(value)
+            self.arrays.extend(inner.arrays)
+            self.rules.extend(inner.rules)
+            return inner.structure
+        if type(value) is tuple:
+            return tuple(map(self._parameter, value))
+        if isinstance(value, tuple) and hasattr(value, "_fields"):  # such as the programs of a linear solve
+            return type(value), *map(self._parameter, value)
+        if isinstance(value, float):
+            return float, value.hex()
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            self.arrays.append(value)
+            return value.dtype, value.shape
+        # JAX demands that parameters can be hashed, and its own caches take equal ones to be the same.
+        return Static(value)
 
 
 def _content(array: Any) -> Any:
     try:
         return np.asarray(array).tobytes()
     except TypeError:  # a random key or a tracer
-        return Static(array)
-
-
-def _parameter(value: Any, depth: int = 0) -> Any:
-    if value is None or type(value) in (int, str):
-        return value
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return fingerprint_with_constants(value)
-    if type(value) is tuple:
-        return tuple([_parameter(entry, depth) for entry in value])
-    if isinstance(value, float):
-        return float, value.hex()
-    if depth < _DEEPEST_CLOSURE and callable(value) and (parts := _parts_of_callback(value)):
-        return _parameter(parts, depth + 1)
-    return Static(value)
-
-
-def _parts_of_callback(callback: Any) -> tuple[Any, ...]:
-    """What a callback is made of, since the functions that wrap it are new in every trace. Empty if unknown."""
-    if type(callback) is functools.partial:
-        return callback.func, callback.args, tuple(callback.keywords.items())
-    if type(callback).__module__.startswith("jax.") and dataclasses.is_dataclass(callback):
-        return type(callback), *(getattr(callback, field.name) for field in dataclasses.fields(callback))
-    if not isinstance(callback, types.FunctionType):
-        return ()
-    try:
-        cells = dict(
-            zip(
-                callback.__code__.co_freevars,
-                (c.cell_contents for c in callback.__closure__ or ()),
-                strict=True,
-            )
-        )
-    except ValueError:  # a variable that is not set yet
-        return ()
-    if callback.__module__ == "equinox._errors":
-        # It only raises one of these messages, but it also closes over the stack of the trace.
-        return callback.__code__, repr(cells.get("msgs"))
-    defaults = callback.__defaults__, tuple((callback.__kwdefaults__ or {}).items())
-    return callback.__code__, callback.__globals__, *defaults, *cells.values()
+        return Same(array)

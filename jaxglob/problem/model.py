@@ -1,5 +1,6 @@
 """The objective and the constraints as JAX functions of one flat point, with the choice of their derivatives."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable
@@ -7,7 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.problem.derivative import Derivative
+from jaxglob.problem.fingerprint import Contents
 from jaxglob.problem.function import Static
 from jaxglob.problem.objective import DIFFERENCE_POINTS, Objective
 from jaxglob.problem.tracing import Trace, Traced
@@ -43,7 +47,6 @@ class Model:
     """It holds the traced programs, and neither the user's functions nor their data."""
 
     def __init__(self, trace: Trace, objective: Objective) -> None:
-        inputs = inputs_of(trace)
         self.equality, self.least_squares = trace.equality, objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
         self.aux_shapes = trace.objective.shapes[2]
@@ -51,6 +54,15 @@ class Model:
         """The number of residuals, or else 1."""
         self.compiled: dict[Any, Any] = {}
         """What the loops have compiled for this model, which lives as long as it does."""
+        self.original: Model | None = None
+        """An earlier model with the same values and first derivatives in x, which can search in this one's place.
+        Its other derivatives may follow other rules."""
+        self.contents: list[Contents] = []
+        """Of the arrays inside its programs."""
+        self.derivatives: Any = None
+        """The jaxpr of its exact derivatives as JAX gives them, if it has any."""
+        self._slopes: dict[str, Derivative] = {}
+        inputs = inputs_of(trace)
         self._point = trace.objective.closed.in_avals[0]
         self._inputs = [*trace.objective.closed.in_avals[1:], *map(jax.typeof, inputs[len(trace.numbers) :])]
         self._objective = _hoisted(trace, trace.objective)
@@ -66,8 +78,24 @@ class Model:
             self.mode = "reverse"
         elif self.mode == "auto":
             self._choose_mode(trace)
+        elif objective.is_differentiated and not self.difference_points:
+            self._trace_derivatives()
         if self.difference_points:
-            self.price = 1 + self.difference_points * self._point.size
+            self.price, self._slopes = 1 + self.difference_points * self._point.size, {}
+
+        self.is_guarded = bool(self._slopes) and self.traits.may_lose_slopes
+        """Whether its derivatives have the guards of `xla.guards`."""
+        self.first_try = self
+        """The same without guards, which is quicker. A callback of the user's must meet a point only once."""
+        if self.is_guarded and not self.traits.calls_users_python:
+            self.first_try = quick = copy.copy(self)
+            quick.first_try, quick.is_guarded, quick.compiled = quick, False, {}
+        if self.is_guarded:
+            self._differentiated = self._differentiate(True)
+
+    @property
+    def tries_twice(self) -> bool:
+        return self.first_try is not self
 
     @property
     def difference_points(self) -> int:
@@ -89,47 +117,62 @@ class Model:
         return self._objective(inputs, x)[3]
 
     def values_and_derivatives(self, inputs: Inputs, x: jax.Array) -> Outputs:
-        value, gradient, aux = self.linearised(inputs, x)
-        constraints = functools.partial(self._constraints, inputs)
-        jacobian = jnp.zeros((0, x.size), x.dtype)
-        if self.equality:
-            jacobian = (jax.jacfwd if self._constraints_forward else jax.jacrev)(constraints)(x)
-        if self.least_squares:
-            slope, curvature = normal_equations(value, gradient)
-            return Outputs(jnp.sum(value**2), constraints(x), aux, slope, jacobian, curvature)
-        return Outputs(value, constraints(x), aux, gradient, jacobian)
+        outputs = self._differentiated(inputs, x)
+        if not self.least_squares:
+            return outputs
+        slope, curvature = normal_equations(outputs.value, outputs.gradient)
+        return outputs._replace(value=jnp.sum(outputs.value**2), gradient=slope, curvature=curvature)
 
     def linearised(self, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         """The value with its exact gradient, or the residuals with their Jacobian, and the aux."""
+        outputs = self._differentiated(inputs, x)
+        return outputs.value, outputs.gradient, outputs.aux
 
-        def value_of(x: jax.Array) -> tuple[jax.Array, Any]:
-            value, _, aux, _ = self._objective(inputs, x)
+    def _trace_derivatives(self) -> None:
+        objective, constraints, forward = self._objective, self._constraints, self.mode == "forward"
+
+        def value_of(inputs: Inputs, x: jax.Array) -> tuple[jax.Array, Any]:
+            value, _, aux, _ = objective(inputs, x)
             return value, (value, aux)
 
-        if self.mode == "given":
-            value, gradient, aux, _ = self._objective(inputs, x)
-            return value, self._jac(inputs, x) if self._jac else gradient, aux
-        reverse: Any = jax.jacrev if self.least_squares else jax.grad
+        shapes, self._slopes = (self._inputs, self._point), {}
         try:
-            gradient, (value, aux) = (jax.jacfwd if self.mode == "forward" else reverse)(
-                value_of, has_aux=True
-            )(x)
+            if self.mode != "given":
+                self._slopes["objective"] = Derivative(value_of, *shapes, forward)
+            if self.equality:
+                self._slopes["constraints"] = Derivative(
+                    lambda inputs, x: (constraints(inputs, x), None), *shapes, self._constraints_forward
+                )
+            differentiated = self._differentiate(False)
+            self.derivatives = differentiated.trace(*shapes).jaxpr
         except (ValueError, NotImplementedError) as error:
             raise TypeError(
                 f"JAX cannot differentiate fun in {self.mode} mode. Pass jac='forward' if it has a while loop, "
                 f"jac='2-point' if it has no derivative at all, or leave jac out. ({error})"
             ) from error
-        return value, gradient, aux
+        self._differentiated = differentiated
 
-    def derivatives_jaxpr(self) -> Any:
-        # A new function each time, since JAX would keep the jaxpr of another mode.
-        return jax.make_jaxpr(lambda *operands: self.values_and_derivatives(*operands))(
-            self._inputs, self._point
-        )
+    def _differentiate(self, is_guarded: bool) -> Any:
+        """The outputs with derivatives. For least squares, those are the residuals and their Jacobian."""
+
+        @jax.jit
+        def jaxglob_derivatives(inputs: Inputs, x: jax.Array) -> Outputs:
+            found = {
+                name: at(inputs, x, is_guarded, self.traits.has_roots) for name, at in self._slopes.items()
+            }
+            if self.mode == "given":
+                value, gradient, aux, _ = self._objective(inputs, x)
+                gradient = self._jac(inputs, x) if self._jac else gradient
+            else:
+                gradient, (value, aux) = found["objective"]
+            normals = found["constraints"][0] if self.equality else jnp.zeros((0, x.size), x.dtype)
+            return Outputs(value, self._constraints(inputs, x), aux, gradient, normals)
+
+        return jaxglob_derivatives
 
     def _choose_mode(self, trace: Trace) -> None:
         """The first exact mode that works at a fair price, or else differences."""
-        size, rows = self._point.size, trace.objective.shapes[0].size
+        size, rows = self._point.size, self.rows
         modes = ["forward", "reverse"] if self.least_squares and size <= rows else ["reverse", "forward"]
         if rows > max(size, MOST_REVERSE_ROWS):
             modes.remove("reverse")
@@ -149,14 +192,18 @@ class Model:
             self.mode, self.price, self._constraints_forward = mode, prices[mode], constraints_forward
             if self._can_differentiate():
                 return
-        self.mode = "2-point" if self._point.dtype == jnp.float64 else "3-point"
+        self.mode = difference_mode(self._point.dtype)
 
     def _can_differentiate(self) -> bool:
         try:
-            self.derivatives_jaxpr()
+            self._trace_derivatives()
         except (TypeError, ValueError, NotImplementedError, RuntimeError):
             return False
         return True
+
+
+def difference_mode(dtype: np.dtype) -> str:
+    return "2-point" if dtype == np.float64 else "3-point"
 
 
 def normal_equations(residuals: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:

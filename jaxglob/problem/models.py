@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jax.extend.backend import register_backend_cache
 
-from jaxglob.problem.fingerprint import fingerprint, fingerprint_with_constants
+from jaxglob.problem.fingerprint import Contents, fingerprint, fingerprint_with_constants
 from jaxglob.problem.function import Static, split_args
 from jaxglob.problem.model import Inputs, Model, inputs_of
 from jaxglob.problem.tracing import Functions, Trace, trace, tracing_context
@@ -62,22 +62,22 @@ class _Models:
             *(form[1:] for form in forms),
             _context(),
         )
-        if is_jitted and (owned := self._owned.get(call)) and owned[1] is not None:
-            return owned[0], [*numbers, *owned[1]]
+        if is_jitted and (owned := self._owned.get(call)) and owned[1] and _is_intact(owned[0]):
+            return owned[0], numbers
 
         traced = trace(functions)
         inputs = inputs_of(traced)
         with tracing_context(functions, inputs):
             model = self._model(traced, functions)
-        constants = inputs[len(numbers) :]
-        is_repeatable = is_jitted and len(traced.numbers) == len(numbers) and not constants
-        self._keep(call, owners, model, constants if is_repeatable else None)
+        self._keep(call, owners, model, is_jitted and len(inputs) == len(traced.numbers) == len(numbers))
         return model, inputs
 
     def _model(self, traced: Trace, functions: Functions) -> Model:
-        objective = functions.objective
-        key: tuple[Any, ...] = (
-            *(fingerprint(part.closed.jaxpr) for part in traced.parts),
+        objective, program = functions.objective, fingerprint(*(part.closed.jaxpr for part in traced.parts))
+        contents = Contents(program.arrays)
+        key = (
+            program.structure,
+            contents.key,
             *(jax.tree.structure(part.shapes) for part in traced.parts),
             (
                 traced.equality,
@@ -87,29 +87,49 @@ class _Models:
             ),
             _context(),
         )
-        if (model := self._by_program.get(key)) is None:
+        if (model := self._intact((key, program.rules))) is None:
             model = Model(traced, objective)
-            if (
-                objective.is_differentiated
-                and model.traits.has_own_rules
-                and model.mode in ("reverse", "forward")
-            ):
-                key += (fingerprint_with_constants(model.derivatives_jaxpr()),)
+            model.contents.append(contents)
+            if program.rules:
+                self._share(key, model)
         with self._lock:
-            model = self._by_program.setdefault(key, model)
-            if model not in self._recent:
-                self._recent.append(model)
+            self._by_program[key, program.rules] = model
+            if (model.original or model) not in self._recent:
+                self._recent.append(model.original or model)
         return model
 
-    def _keep(self, call: Any, owners: list[Any], model: Model, constants: Inputs | None) -> None:
+    def _share(self, key: Any, model: Model) -> None:
+        """Rules of differentiation are new objects in most traces, so compare the derivatives that they give."""
+        key = key, model.mode, model.price
+        if model.derivatives is not None:
+            program = fingerprint_with_constants(model.derivatives)
+            model.contents.append(Contents(program.arrays))
+            key += program.structure, model.contents[-1].key
+        with self._lock:
+            if (original := self._intact(key)) is None:
+                self._by_program[key] = model
+            else:
+                model.original = original
+                model.contents += original.contents
+
+    def _intact(self, key: Any) -> Model | None:
+        model = self._by_program.get(key)
+        return model if model is not None and _is_intact(model) else None
+
+    def _keep(self, call: Any, owners: list[Any], model: Model, is_repeatable: bool) -> None:
         owned = self._owned
         # An owner that cannot be weakly referenced leaves the model to the recent ones.
         with self._lock, contextlib.suppress(TypeError):
             watchers = [weakref.ref(owner, lambda _: owned.pop(call, None)) for owner in owners]
             owned.pop(call, None)
-            owned[call] = model, constants, watchers
+            owned[call] = model, is_repeatable, watchers
             if len(owned) > MOST_OWNED:
                 owned.pop(next(iter(list(owned))), None)
+
+
+def _is_intact(model: Model) -> bool:
+    """JAX may not have copied the arrays in a program, and the user may have written to them since."""
+    return all(contents.are_unchanged() for contents in model.contents)
 
 
 def _context() -> tuple[Any, ...]:

@@ -4,15 +4,16 @@ import math
 import os
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend import core
+
+from jaxglob.xla.guards import is_harmless
 
 # Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
 OPERATION_WORK = 10
 ASSUMED_ROUNDS = 50
 """Of a while loop, whose true number the program does not show."""
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_ROOTS = frozenset(("sqrt", "cbrt", "pow"))
 
 
 class Traits(NamedTuple):
@@ -26,8 +27,10 @@ class Traits(NamedTuple):
     """Whether it has a callback, which is the only way in which it can raise an error."""
     calls_users_python: bool = False
     """Whether one of them does more than raise Equinox's errors, and so may not be safe in threads."""
-    has_own_rules: bool = False
-    """Whether it has a rule of differentiation from outside JAX."""
+    may_lose_slopes: bool = False
+    """Whether its derivative could be NaN where its value is finite."""
+    has_roots: bool = False
+    """Whether its derivative could be infinite there."""
 
 
 def traits_of(*jaxprs: core.Jaxpr) -> Traits:
@@ -63,7 +66,8 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
         is_callback = "callback" in name or name == "debug_print"
         function = getattr(params.get("callback"), "callback_func", None)
         is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
-        return Traits(OPERATION_WORK + _elements(equation), 1, False, False, is_callback, is_users)
+        work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
+        return Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
     if name == "cond":
@@ -72,9 +76,7 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
         return traits._replace(work=ASSUMED_ROUNDS * traits.work, loops=True)
     if name == "scan":
         return traits._replace(work=params["length"] * traits.work)
-    if name in ("custom_jvp_call", "custom_vjp_call") and _JAX_FOLDER not in _source(inner[0]):
-        return traits._replace(has_own_rules=True)
-    return traits
+    return traits if name == "jit" else traits._replace(may_lose_slopes=True)
 
 
 def _joined(parts: list[Traits]) -> Traits:
