@@ -36,8 +36,8 @@ class AutoFit(Method):
     nothing gains or it meets the best value.
 
     With k such variables, it stops when enough searches agree among (2 + k / 2) (1 + 10 m), where m is the share that
-    missed. Once searching has been costly, 2 stands in place of 10. Otherwise it stops after 150 searches, or when several seconds' worth of evaluations,
-    as read from the program, are spent. `nit` counts the local searches.
+    missed. Once searching has been costly, 2 stands in place of 10. Otherwise it stops after 150 searches, or when
+    several seconds' worth of evaluations, as read from the program, are spent. `nit` counts the local searches.
 
     Args:
         lanes: How many local searches run side by side. By default 1 on a CPU, and 64 on an accelerator.
