@@ -48,12 +48,14 @@ def test_the_archive_keeps_the_lowest_of_each_minimum_in_order(distinct):
     for point, value in zip(points, values, strict=True):
         archive = add(archive, point, value)
     leader = places[lowest.argmin()]
-    ordered, count = archive.led_by(SPACE, leader, jnp.float64(-1))
+    ranks = jnp.asarray(np.argsort(np.argsort(archive.value)) + 1, jnp.int32)
+    ordered, count, hits = archive.led_by(SPACE, leader, jnp.float64(-1), ranks)
 
     kept = np.argsort(lowest)[:CAPACITY]
     assert count == len(kept) and np.all(ordered.value[count:] == np.inf)
     np.testing.assert_array_equal(ordered.value[:count], [-1, *lowest[kept[1:]]])
     np.testing.assert_allclose(ordered.x[:count], places[kept], atol=4e-4)
+    np.testing.assert_array_equal(hits[:count], 1 + np.arange(count))
 
 
 def test_a_gradient_computes_each_sine_once():
