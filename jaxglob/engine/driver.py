@@ -13,7 +13,7 @@ from jaxglob.engine.ledger import HISTORY_ROWS, Ledger, violation
 from jaxglob.engine.memory import check_fits
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Task
 from jaxglob.engine.result import History, Minima, Result, Status
-from jaxglob.engine.rows import Rows, rows_for
+from jaxglob.engine.rows import Rows, rows_for, shares_of
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings, narrowed
 from jaxglob.engine.tally import Tally
 from jaxglob.problem.logarithms import Coordinates
@@ -105,6 +105,7 @@ class Driver:
             query.least_step,
             is_known,
             ledger.spans,
+            None if query.length is None else shares_of(task.space, query.x, query.length),
         )
         return run._replace(state=_cast_like(state, run.state)), rows
 

@@ -61,6 +61,8 @@ class Query(NamedTuple):
     """The rows that are wanted, or None for all. Only these are counted."""
     least_step: jax.Array | None = None
     """The shortest step for finite differences, as a share of `space.length(x)`. Noise needs a long one."""
+    length: jax.Array | None = None
+    """For each point, the lengths of the local search that asks. Where it has shortened them, so are differences."""
 
 
 class Reply(NamedTuple):

@@ -71,12 +71,13 @@ def rows_for(
     least_step: jax.Array | None = None,
     is_known: jax.Array | None = None,
     spans: jax.Array | None = None,
+    shares: jax.Array | None = None,
 ) -> Rows:
     moved = None
     if difference_points:
-        moved = jax.vmap(lambda point: moved_coordinates(space, point, difference_points, least_step, spans))(
-            x
-        )
+        moved = jax.vmap(
+            lambda point, share: moved_coordinates(space, point, difference_points, least_step, spans, share)
+        )(x, shares)
         wanted = jnp.concatenate([jnp.ones(1, bool), jnp.tile(space.continuous, difference_points)])
         live = live[:, None] & wanted[None]
         if is_known is not None:
@@ -91,15 +92,17 @@ def moved_coordinates(
     count: int,
     least_step: jax.Array | None = None,
     spans: jax.Array | None = None,
+    share: jax.Array | None = None,
 ) -> jax.Array:
     """For each variable, the `count` nearby values at which to take a difference, inside the bounds."""
     # The step balances truncation, on a tenth of the length, against the rounding of x. It has no unit of its own.
-    length = 0.1 * space.length(x)
+    whole = space.length(x) if share is None else share * space.length(x)
+    length = 0.1 * whole
     if spans is not None:
         length = jnp.minimum(length, spans)
     step = length * (space.eps * jnp.maximum(jnp.abs(x) / length, 1)) ** (1 / (count + 1))
     if least_step is not None:
-        step = jnp.maximum(step, least_step * space.length(x))
+        step = jnp.maximum(step, least_step * whole)
     step = jnp.minimum(
         jnp.maximum(step, 4 * space.eps * jnp.abs(x)), (space.upper - space.lower) / (2 * count)
     )
@@ -110,6 +113,18 @@ def moved_coordinates(
         centred = (space.lower <= x - step) & (x + step <= space.upper)
         steps = jnp.stack([inward, jnp.where(centred, -inward, 2 * inward)])
     return jnp.where(space.continuous[None], space.project(x[None] + steps), x[None])
+
+
+def is_shortened(space: Space, lengths: jax.Array) -> jax.Array:
+    """Which of a batch of lengths are shorter than the space would give anywhere, so that a search has cut them."""
+    least = space.scale if space.ruler is None else space.ruler.least()
+    # The margin allows for a length that was rounded differently in another program.
+    return lengths < least[None] / 2
+
+
+def shares_of(space: Space, x: jax.Array, lengths: jax.Array) -> jax.Array:
+    """Shortened lengths as shares of the usual ones, and 1 for the others. Shares hold for logarithms too."""
+    return jnp.where(is_shortened(space, lengths), lengths / space.length(x.astype(space.dtype)), 1)
 
 
 def spans_at(x: jax.Array, value: jax.Array, curvature: jax.Array) -> jax.Array:

@@ -177,6 +177,10 @@ class Ruler(NamedTuple):
         relative = Ruler(slope, jnp.full_like(slope, jnp.inf), floor, floor, floor)
         return jax.tree.map(lambda new, old: jnp.where(chosen & (slope > 0), new, old), relative, self)
 
+    def least(self) -> jax.Array:
+        """The shortest length at any point, under any hints."""
+        return jnp.minimum(self.floor_if_small, self.floor_if_low)
+
     def length(self, hints: Hints, x: jax.Array, lower: jax.Array) -> jax.Array:
         def rows(vector: jax.Array) -> jax.Array:
             return jnp.broadcast_to(vector, x.shape)
