@@ -5,13 +5,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.engine.arrays import dot
 from jaxglob.engine.protocol import Query, Reply, Task, select
+from jaxglob.engine.rows import is_shortened
 from jaxglob.local.lagrangian import AugmentedLagrangian
-from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, Zoom
+from jaxglob.local.quasi_newton import QuasiNewton
+from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, Zoom, free_variables
 
 # Empirical.
 MISMATCH = 30
 """A search goes on with new lengths if one of those at its end differs from its own by this factor."""
+STIFF, SOFT = 1e-6, 1e-3
+"""A variable's span is the share of its length over which it changes the value by the value's own size. A search
+stalls if one span is below the first of these while another is above the second."""
+SPANS = 10
+"""It then goes on with lengths of at most so many spans."""
 
 
 class Lanes(NamedTuple):
@@ -51,7 +59,10 @@ class Lanes(NamedTuple):
         is_due = reply.live & (~searching(stepped) | (stepped.steps % (50 + 10 * lanes.x.shape[1]) == 0))
         # A loop of at most one round costs nothing when it is skipped, where a choice would copy the memory.
         rounds = is_due.any().astype(jnp.int32)
-        return jax.lax.fori_loop(jnp.int32(0), rounds, lambda _, old: self._zoomed(old, is_due), stepped)
+        last = reply.x - lanes.x, jnp.where(reply.sound[:, None], reply.gradient - lanes.gradient, 0)
+        return jax.lax.fori_loop(
+            jnp.int32(0), rounds, lambda _, old: self._zoomed(old, is_due, *last), stepped
+        )
 
     def _start(self, x: jax.Array, length: jax.Array) -> Lane:
         lane = self.solver.start(_measured(self.task, length), x)
@@ -65,11 +76,19 @@ class Lanes(NamedTuple):
             steps=lane.steps + 1, status=stepped.status.astype(jnp.int32), zoom=Zoom(length, jnp.bool_(False))
         )
 
-    def _zoomed(self, lanes: Lane, is_due: jax.Array) -> Lane:
-        """Start again where a search has come to variables of quite another size."""
-        fresh = self.start(lanes.x)
-        old, new = lanes.zoom.length, fresh.zoom.length
-        differs = self.task.space.continuous[None] & ((new > MISMATCH * old) | (old > MISMATCH * new))
+    def _zoomed(self, lanes: Lane, is_due: jax.Array, step: jax.Array, change: jax.Array) -> Lane:
+        """Start again where a search has come to variables of quite another size, or where the `change` of the
+        gradient over its last `step` shows that some lengths are far too long."""
+        space, x = self.task.space, self.task.space.project(lanes.x)
+        old, new = lanes.zoom.length, space.length(x)
+        if isinstance(self.solver, QuasiNewton):
+            shortened = jax.vmap(self._shortened)(lanes, step, change)
+            # Lengths that grew again would stall the search again, without end.
+            new = jnp.where(
+                is_shortened(space, shortened).any(axis=1, keepdims=True), jnp.minimum(new, shortened), new
+            )
+        fresh = jax.vmap(self._start)(x, new)
+        differs = space.continuous[None] & ((new > MISMATCH * old) | (old > MISMATCH * new))
         fresh = fresh._replace(
             x=lanes.x,
             value=lanes.value,
@@ -80,13 +99,29 @@ class Lanes(NamedTuple):
         )
         return select(is_due & differs.any(axis=1) & (lanes.value < jnp.inf), fresh, lanes)
 
+    def _shortened(self, lane: Lane, step: jax.Array, change: jax.Array) -> jax.Array:
+        """The lane's lengths, cut to a few spans if it has stalled, as it does where a variable is a date or
+        multiplies one. With s the step and y the change, y_i^2 / s'y is a lower bound on the curvature H_ii."""
+        length, size, bend = lane.zoom.length, jnp.abs(lane.value), dot(step, change)
+        # In mid-search a step may be long and meet a wall, whose curvature says nothing of the place.
+        is_known = ~searching(lane) & (bend > 0) & (size > 0) & (size < jnp.inf)
+        root = jnp.sqrt(jnp.where(is_known, bend, 1)) * jnp.sqrt(jnp.where(is_known, size, 1))
+        per_span = jnp.where(is_known, jnp.abs(change) * length / root, 0)
+        # Near a minimum of zero every span is short. The slope shows that even where the curvature is not known.
+        slope = jnp.abs(lane.gradient) * length
+        is_soft = (SOFT * per_span < 1) & (SOFT * slope < size) & (slope > 0)
+        is_free = free_variables(self.task.space, lane.x, lane.gradient)
+        has_stalled = (is_free & is_soft).any() & (is_free & (STIFF * per_span > 1)).any()
+        shorter = length / jnp.maximum(per_span / SPANS, 1)
+        return jnp.where(has_stalled & (shorter > 0), shorter, length)
+
 
 def _measured(task: Task, length: jax.Array) -> Task:
     return task._replace(space=task.space.measured_by(length))
 
 
 def trials(lanes: Lane) -> Query:
-    return Query(lanes.trial, searching(lanes))
+    return Query(lanes.trial, searching(lanes), length=lanes.zoom.length)
 
 
 def searching(lanes: Lane) -> jax.Array:

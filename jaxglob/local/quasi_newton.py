@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxglob.engine.arrays import dot
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task, select
+from jaxglob.engine.rows import OFFSET
 from jaxglob.local.curvature import Dense, Limited
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
 from jaxglob.problem.space import Space
@@ -146,7 +147,7 @@ class QuasiNewton(LocalSolver):
         # The stopping rule.
         decrease = -dot(here.gradient, trial - here.x)
         is_negligible = decrease <= space.eps * jnp.abs(here.value)
-        converged = _is_still(space, here.x, trial) | (is_negligible & memory.was_negligible)
+        converged = _is_still(space, here.x, trial, accepted) | (is_negligible & memory.was_negligible)
         failed = (here.value == jnp.inf) | jnp.isnan(decrease)
         return here._replace(
             trial=trial,
@@ -177,8 +178,12 @@ def _step_length(direction: jax.Array, s: jax.Array, is_trusted: jax.Array) -> t
     return jnp.where(is_newton, whole, limit), is_newton
 
 
-def _is_still(space: Space, x: jax.Array, trial: jax.Array) -> jax.Array:
-    return jnp.all(jnp.abs(trial - x) <= jnp.maximum(RESOLUTION * space.scale, space.eps * jnp.abs(x)))
+def _is_still(space: Space, x: jax.Array, trial: jax.Array, accepted: jax.Array) -> jax.Array:
+    # A refused step that is cut below the rounding of a date loses its direction, and the others would crawl on.
+    rounding = space.eps * jnp.abs(x)
+    is_offset = ~accepted & space.continuous & (jnp.abs(x) > OFFSET * space.scale)
+    resolution = jnp.where(is_offset, rounding / space.scale, RESOLUTION).max()
+    return jnp.all(jnp.abs(trial - x) <= jnp.maximum(resolution * space.scale, rounding))
 
 
 def _downhill(space: Space, lane: Lane, direction: jax.Array, length: jax.Array) -> jax.Array:
