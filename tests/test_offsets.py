@@ -53,6 +53,12 @@ def test_a_peak_at_a_date_is_found_without_crawling(origin, unit, jac):
         assert result.njev < 150
 
 
+def test_the_default_method_does_not_take_a_peak_at_a_date_for_noise():
+    for y, least in noisy_peaks():
+        result = jaxglob.minimize(PEAK, np.array([1.5, DATE, 0.26]), args=(DATE + U, y), max_evals=600)
+        assert_allclose(result.fun, least, rtol=1e-5)
+
+
 def test_differences_are_shortened_for_a_date_beside_a_logarithm():
     for y, least in noisy_peaks():
         x0, options = np.array([1.5, DATE, 0.26]), {"log_scale": [False, False, True], "method": ONE_SEARCH}

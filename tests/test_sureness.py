@@ -60,7 +60,7 @@ def test_a_method_without_independent_searches_claims_nothing():
 
 @pytest.mark.parametrize(
     ("agreeing", "searches", "agrees"),
-    [(2, 2, False), (3, 3, True), (3, 8, True), (3, 90, False), (5, 90, False), (6, 90, True)],
+    [(2, 2, False), (3, 3, True), (3, 8, True), (4, 90, False), (5, 90, True), (5, 200, False)],
 )
 def test_more_must_agree_where_most_searches_miss(agreeing, searches, agrees):
     hits = jnp.zeros(CAPACITY, jnp.int32)

@@ -12,7 +12,9 @@ from jaxglob.problem.space import Space
 # Empirical. A search that was interrupted still counts for a minimum if it came
 NEAR = 0.02  # within this share of each variable's length,
 NEARLY_LEVEL = 0.01  # and within this share of that minimum's height above the best.
-AGREEMENT = 1e-6  # Searches agree if their values differ by less than this share of the function's own scale.
+AGREEMENT = (
+    1e-6  # Searches agree if their values differ by less than this share of the way down from the starts.
+)
 FEWEST_AGREEING, MORE_IF_RARE = 3, 3
 CONFIRMING = 0.25  # The share of the searches that a method wants before it stops, which confirms a result.
 
@@ -100,3 +102,16 @@ class Tally(NamedTuple):
         Where searches end in many places, a better minimum may have a small basin, and more must be tried.
         """
         return self.searches.astype(self.floor.dtype) >= least * (1 + doubt * self.missed)
+
+
+def level_of(space: Space, best: jax.Array, lowest_start: jax.Array) -> jax.Array:
+    """How far a value may lie above the `best`, and still agree with it."""
+    is_known = (best < jnp.inf) & (lowest_start < jnp.inf)
+    best = jnp.where(best < jnp.inf, best, 0)
+    depth = jnp.maximum(jnp.where(is_known, lowest_start, best) - best, 0)
+    return max(AGREEMENT, 100 * space.eps) * depth + 100 * space.eps * jnp.abs(best)
+
+
+def counted_values(values: jax.Array, violations: jax.Array) -> jax.Array:
+    """A search that ends infeasible has ended, and has missed."""
+    return jnp.where((violations > 0) & (values < jnp.inf), jnp.finfo(values.dtype).max, values)

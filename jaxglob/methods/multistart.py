@@ -5,14 +5,15 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine import random
-from jaxglob.engine.archive import Archive, are_same
-from jaxglob.engine.arrays import lowest, lowest_row
+from jaxglob.engine.archive import Archive
+from jaxglob.engine.arrays import lowest
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
-from jaxglob.engine.tally import AGREEMENT, Tally
+from jaxglob.engine.tally import Tally, counted_values, level_of
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
@@ -32,10 +33,16 @@ class State(NamedTuple):
     """How many searches have begun."""
     minima: Archive
     tally: Tally
+    lowest_start: jax.Array
+    """The lowest value at a start from which a search has descended."""
+    start_values: jax.Array
 
 
 def _with_tally(arrays: Arrays) -> Arrays:
-    return with_state(arrays, {"tally": uncounted(arrays["best.x"].dtype)})
+    unknown = np.full_like(arrays["run.state.lanes.value"], np.inf)
+    return with_state(
+        arrays, {"tally": uncounted(unknown.dtype), "lowest_start": unknown[0], "start_values": unknown}
+    )
 
 
 class Multistart(Method):
@@ -71,9 +78,12 @@ class Multistart(Method):
         numbers = jnp.arange(self.lanes or (256 if task.on_accelerator else 4), dtype=jnp.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
         lanes = abandon(lanes, ~self._wanted(task, numbers))
-        return State(
-            DESCEND, key, lanes, searching(lanes).sum(), Archive.empty(task.space), Tally.empty(task.space)
+        minima, tally, unknown = (
+            Archive.empty(task.space),
+            Tally.empty(task.space),
+            jnp.full_like(lanes.value, jnp.inf),
         )
+        return State(DESCEND, key, lanes, searching(lanes).sum(), minima, tally, unknown[0], unknown)
 
     def stages(self, task: Task) -> Sequence[Stage]:
         return Evaluate(self.ask, self.tell, gradient=True), Decide(self.refill)
@@ -85,7 +95,15 @@ class Multistart(Method):
         lanes = self._lanes(task).advance(state.lanes, reply)
         lanes = abandon(lanes, lanes.steps >= self.max_steps)
         one_ended = (reply.live & ~searching(lanes)).any()
-        return state._replace(stage=jnp.where(one_ended, REFILL, DESCEND), lanes=lanes)
+        start_values = jnp.where(lanes.steps == 1, lanes.value, state.start_values)
+        return state._replace(
+            stage=jnp.where(one_ended, REFILL, DESCEND),
+            lanes=lanes,
+            lowest_start=jnp.minimum(
+                state.lowest_start, lowest(jnp.where(lanes.value < start_values, start_values, jnp.inf))
+            ),
+            start_values=start_values,
+        )
 
     def refill(self, task: Task, state: State) -> State:
         minima = state.minima.add_all(task.space, state.lanes.x, minimum_values(state.lanes))
@@ -97,7 +115,8 @@ class Multistart(Method):
         lanes = self._lanes(task).refill(counted, chosen, self._start_points(task, state.key, numbers))
         stage = jnp.where(searching(lanes).any(), DESCEND, FINISHED)
         started = state.started + chosen.sum(dtype=jnp.int32)
-        return State(stage, state.key, lanes, started, minima, _tallied(task, state, minima))
+        tally = _tallied(task, state, minima)
+        return state._replace(stage=stage, lanes=lanes, started=started, minima=minima, tally=tally)
 
     def may_stop(self, task: Task, state: State) -> jax.Array | bool:
         ended = state.started - len(state.lanes.x)
@@ -129,16 +148,11 @@ class Multistart(Method):
 
 
 def _tallied(task: Task, state: State, minima: Archive) -> Tally:
-    """With the searches that have just ended. The only scale of the values is how far apart the minima lie."""
+    """With the searches that have just ended."""
     space, lanes, best = task.space, state.lanes, lowest(minima.value)
-    finite = jnp.where(best < jnp.inf, best, 0)
-    height = jnp.where(minima.value < jnp.inf, minima.value - finite, 0).max()
-    level = max(AGREEMENT, 100 * space.eps) * height + 100 * space.eps * jnp.abs(finite)
-    is_there = are_same(space, lanes.x, minima.x[lowest_row(minima.value)]) & (best < jnp.inf)
-    values = jnp.where(
-        lanes.violation > 0, jnp.finfo(space.dtype).max, jnp.where(is_there, best, lanes.value)
-    )
-    values = jnp.where(~searching(lanes) & (lanes.steps > 0), values, jnp.inf)
+    level = level_of(space, best, state.lowest_start)
+    has_ended = ~searching(lanes) & (lanes.steps > 0)
+    values = jnp.where(has_ended, counted_values(lanes.value, lanes.violation), jnp.inf)
     tally = state.tally.following(space, state.minima, minima, best, level)
     return tally.counting(space, minima, lanes.x, values, best, level)
 

@@ -56,8 +56,10 @@ def launch(task: Task, state: State) -> State:
     is_listing = (state.part == FRESH) & ((price(task) < 2) | (state.known_count < THOROUGH_IF_DEAR))
     is_thorough = given | (is_listing & (turns % 3 == 0))
     if state.chain is not None:
-        # The first steps of a search on a narrow peak say little of where it will end.
-        is_thorough |= (state.part == RESEAT) & state.chain.reseating.is_fine[state.chain.reseating.variable]
+        # The first steps of a search on a narrow peak say little of where it will end, and rivals should be listed.
+        reseating = state.chain.reseating
+        is_worthwhile = reseating.is_fine[reseating.variable] | ((reseating.passes == 0) & ~task.is_dear)
+        is_thorough |= (state.part == RESEAT) & is_worthwhile
     descents = old._replace(
         lanes=Lanes.of(task, default_solver(task, first_step)).refill(old.lanes, chosen, starts.x),
         starts=starts,

@@ -20,6 +20,7 @@ from jaxglob.methods.auto.state import LAUNCH, State
 # Empirical. Lengths are shares of the variables' own.
 FAR, STEP_FACTOR = 0.1, 1.5
 LONGEST_STEP, STEP_IF_LEVEL = 0.05, 0.01
+LEAST_DATE = 1e4
 CHANGE = 4  # The best point is searched from again if its step has changed by this factor.
 
 
@@ -44,8 +45,9 @@ def ask(task: Task, state: State, key: jax.Array) -> Query:
     space, centre = task.space, _centre(state)
     line = _line(task, centre.x, key)
     spacing = space.eps**0.38
-    offsets = np.array([*(spacing * np.arange(5)), FAR, 2 * FAR], space.dtype)
+    offsets = np.array([*(spacing * np.arange(5)), FAR, 2 * FAR, space.eps**0.77], space.dtype)
     is_wanted = (centre.value == jnp.inf) | (np.arange(len(offsets)) > 0)
+    is_wanted &= _may_be_dated(task, centre.x) | (np.arange(len(offsets)) < 7)
     return Query(centre.x[None] + offsets[:, None] * line[None], is_wanted)
 
 
@@ -63,6 +65,12 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     curvature = jnp.maximum(curvature, 1e-3 * jnp.abs(rises[6]) + jnp.finfo(space.dtype).tiny)
     step = jnp.minimum(STEP_FACTOR * jnp.sqrt(deviation / curvature), LONGEST_STEP)
     is_rounded = (rises[:5] == 0).all() & (rises[6] != 0)
+    # A peak at a date is narrower than the spacing, and looks like gross noise. But noise is as large at any spacing.
+    nearest = jnp.abs(reply.value[7] - jnp.where(is_sound, values[0], 0))
+    is_narrow = (
+        reply.live[7] & (deviation > 1e-3 * jnp.abs(values[0])) & (nearest > 0) & (nearest < 1e-3 * deviation)
+    )
+    step = jnp.where(is_narrow, 0, step)
     step = jnp.where(is_sound, jnp.where(is_rounded, STEP_IF_LEVEL, step), old)
 
     longer, shorter = jnp.maximum(step, old), jnp.minimum(step, old)
@@ -85,6 +93,11 @@ def _line(task: Task, x: jax.Array, key: jax.Array) -> jax.Array:
     space = task.space
     size = space.length(x) * (0.5 + random.uniform(key, x.shape, space.dtype) / 2)
     return jnp.where(space.continuous, jnp.where(space.upper - x < x - space.lower, -size, size), 0)
+
+
+def _may_be_dated(task: Task, x: jax.Array) -> jax.Array:
+    """Whether some variable is large, and has no bounds to tell its scale."""
+    return (~jnp.isfinite(task.space.upper - task.space.lower) & (jnp.abs(x) > LEAST_DATE)).any()
 
 
 def _clean_step(task: Task) -> float:

@@ -8,7 +8,7 @@ from jaxglob.engine.archive import Archive
 from jaxglob.engine.arrays import lowest, total
 from jaxglob.engine.protocol import Task, select
 from jaxglob.engine.ranking import Point, best_row
-from jaxglob.engine.tally import AGREEMENT
+from jaxglob.engine.tally import counted_values, level_of
 from jaxglob.local.lanes import minimum_values, searching
 from jaxglob.local.solver import free_variables
 from jaxglob.methods.auto.descending import RETURNING, ends_of, has_reached
@@ -104,14 +104,11 @@ def _tallied(task: Task, state: State, before: Archive, fresh: Point, found: Poi
         state.tally,
         jnp.where(state.best.violation == 0, state.best.value, jnp.inf),
     )
-    rounding = 100 * space.eps * jnp.abs(jnp.where(best < jnp.inf, best, 0))
-    level = max(AGREEMENT, 100 * space.eps) * state.evidence.depth(best) + rounding
+    level = level_of(space, best, state.evidence.lowest_start)
     is_new = best < tally.floor
     tally = tally._replace(is_derived=jnp.where(is_new, part != FRESH, tally.is_derived))
     tally = tally.following(space, before, state.minima, best, level)
-    # A search that ends infeasible has ended, and has missed.
-    is_infeasible = (fresh.violation > 0) & (fresh.value < jnp.inf)
-    x, values = fresh.x, jnp.where(is_infeasible, jnp.finfo(space.dtype).max, fresh.value)
+    x, values = fresh.x, counted_values(fresh.value, fresh.violation)
 
     if (chain := state.chain) is not None:
         is_own = (part == RESEAT) & (found.value < chain.point.value - level)

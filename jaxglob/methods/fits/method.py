@@ -25,6 +25,7 @@ FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
 DOUBT, DOUBT_IF_COSTLY = 10, 2
 COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
+THOROUGH = 2000  # Where each search tries so many places, as for a period, three that agree are enough.
 MOST_SEARCHES = 150
 
 
@@ -120,8 +121,8 @@ class AutoFit(Method):
     def _is_agreed(self, task: Task, state: State, patience: jax.Array | float) -> jax.Array:
         space = task.space
         searched = state.searched(task).astype(space.dtype)
-        # A search with a fine sweep in it has tried thousands of places.
-        searched = jnp.where(state.reseating.is_fine.any() & state.tally.is_unanimous, 0, searched)
+        is_thorough = state.spent // THOROUGH > state.tally.searches
+        searched = jnp.where(is_thorough & state.tally.is_unanimous, 0, searched)
         is_costly = task.is_dear | (state.spent > task.allowance // COSTLY_PART)
         doubt = jnp.where(is_costly, DOUBT_IF_COSTLY, DOUBT).astype(space.dtype)
         least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
