@@ -55,6 +55,7 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - sureness.md
       - troubleshooting.md
       - choosing.md
       - from-scipy.md
@@ -78,6 +79,7 @@ nav:
       - analysis.md
   - Methods:
       - methods/auto.md
+      - methods/fits.md
       - methods/multistart.md
       - methods/cmaes.md
       - methods/de.md
@@ -87,6 +89,7 @@ nav:
       - methods/genetic.md
       - methods/evolution.md
   - Results:
+      - results/real.md
       - results/startup.md
       - results/peers.md
       - results/unseen.md

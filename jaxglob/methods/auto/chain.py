@@ -1,7 +1,8 @@
 """Which minimum has its terms re-seated, and when.
 
-The best minimum comes first. If some variable has so many basins that no fresh search finds the right one, the end of
-a fresh search is then re-seated in the same way. Where that chain of moves ends counts as an independent search.
+The best minimum comes first. If fresh searches do not find it again, the end of one is then re-seated in the same
+way, and where that chain of moves ends counts as an independent search. Such followers are dear, so after one has
+missed they go on only if some variable has too many basins for any other kind of search.
 """
 
 from typing import NamedTuple
@@ -47,7 +48,11 @@ class Chain(NamedTuple):
 
     @property
     def agrees(self) -> jax.Array:
-        return self.arrivals >= FEWEST_ARRIVALS
+        return self._is_trusted & (self.arrivals >= FEWEST_ARRIVALS)
+
+    @property
+    def _is_trusted(self) -> jax.Array:
+        return self.reseating.is_fine.any() | (self.arrivals == self.followers)
 
     def has_work(self, task: Task) -> jax.Array:
         is_allowed = (self.point.value < jnp.inf) & (self.spent < task.allowance)
@@ -70,7 +75,7 @@ class Chain(NamedTuple):
 
     def may_follow(self, task: Task) -> jax.Array:
         is_idle = ~self.has_work(task) & ~self.is_following & (2 * self.spent < task.allowance)
-        return is_idle & self.reseating.is_fine.any() & (self.followers < MOST_FOLLOWERS) & ~self.agrees
+        return is_idle & self._is_trusted & (self.followers < MOST_FOLLOWERS) & ~self.agrees
 
     def moved_to(self, found: Point, is_own: jax.Array, is_best: jax.Array, turn: jax.Array) -> "Chain":
         """To a minimum that its own move has found, or else to an unrelated one."""

@@ -45,7 +45,8 @@ class Auto(Method):
         140 (min(n, 10) + 1) + 75 (min(n, 100) + 1) m / (1 + k / 2),
 
     where m counts the other minima met, up to 31, and k the fresh searches that found the best one again. While k is 0,
-    m is 4 more. `nit` counts the starts tried.
+    m is 4 more. With exact gradients it waits four times as long while few independent searches agree, and it first
+    sweeps each variable through the best minimum. `nit` counts the starts tried.
 
     Args:
         lanes: How many local searches run side by side. By default 1 on a CPU, which needs the fewest
