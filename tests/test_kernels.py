@@ -48,7 +48,7 @@ def test_the_archive_keeps_the_lowest_of_each_minimum_in_order(distinct):
     for point, value in zip(points, values, strict=True):
         archive = add(archive, point, value)
     leader = places[lowest.argmin()]
-    ranks = jnp.asarray((np.argsort(np.argsort(archive.value)) + 1) * (archive.value < np.inf), jnp.int32)
+    ranks = jnp.asarray((np.argsort(np.argsort(archive.value)) + 1) * np.isfinite(archive.value), jnp.int32)
     ordered, count, hits = archive.led_by(SPACE, leader, jnp.float64(-1), ranks)
 
     kept = np.argsort(lowest)[:CAPACITY]

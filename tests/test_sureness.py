@@ -12,7 +12,7 @@ from jaxglob.engine.tally import Tally
 BOUNDS = [(-2, 2)] * 2
 
 
-def two_wells(x, tilt=0.3):
+def two_wells(x, tilt=0.05):
     return (x[0] ** 2 - 1) ** 2 + tilt * x[0] + (x[1] - 0.4) ** 2
 
 

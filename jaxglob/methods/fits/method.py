@@ -101,7 +101,7 @@ class AutoFit(Method):
         least_wait = patience * max(250, min(28 * n**2, 170 * n, 1200 + 50 * n))
         waited = (state.spent - state.improved_at).astype(dtype)
         is_exhausted = (state.spent.astype(dtype) > allowed) | (
-            state.tally.searches > patience * MOST_SEARCHES
+            state.tally.searches.astype(dtype) > patience * MOST_SEARCHES
         )
         is_exhausted &= waited > least_wait
         is_owed = state.is_unfinished & (state.resumes < turns.MOST_RESUMES)
