@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.engine.arrays import total
 from jaxglob.engine.protocol import Task, select
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.shared.reseating import Reseating, Terms
@@ -63,7 +64,13 @@ class Chain(NamedTuple):
         return self._replace(reseating=self.reseating.planned(task, unknown_terms(task), jnp.inf, passes))
 
     def is_due(self, work: jax.Array) -> jax.Array:
-        return self.is_following | (work >= self.due_at)
+        """Until the search would stop, sweeps take at most half of its work.
+
+        The exception is a function with many basins in just a few variables, as with a period. Only sweeps help there.
+        """
+        fine, size = total(self.reseating.is_fine), len(self.point.x)
+        has_periods = (fine > 0) & (fine <= max(1, size // 3))
+        return (self.is_following | (work >= self.due_at)) & (has_periods | (self.spent < work))
 
     def taking_turn(self, task: Task, key: jax.Array, goes: jax.Array, work: jax.Array) -> "Chain":
         """Ready for its next sweep or peak if it `goes`. Once it has begun, it goes on until it has no work."""

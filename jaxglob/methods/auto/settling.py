@@ -92,18 +92,14 @@ def settle(task: Task, state: State) -> State:
     )
     # Once the searches agree, one that comes near the best minimum is interrupted, and counts as if it had arrived.
     ends = select(is_at_best & ~improved & state.tally.agrees, best.as_batch(), ends)
-    return _tallied(
-        task, settled, state.minima, select(is_fresh, ends, Point.unknown(ends.x)), found, part
-    ).next_part(task)
+    fresh = select(is_fresh, ends, Point.unknown(ends.x))
+    return _tallied(task, settled, state.minima, fresh, found, part).next_part(task)
 
 
 def _tallied(task: Task, state: State, before: Archive, fresh: Point, found: Point, part: jax.Array) -> State:
     """With the ends of `fresh` searches counted, and the chain moved on. `part` has `found` the lowest end."""
-    space, tally, best = (
-        task.space,
-        state.tally,
-        jnp.where(state.best.violation == 0, state.best.value, jnp.inf),
-    )
+    space, tally = task.space, state.tally
+    best = jnp.where(state.best.violation == 0, state.best.value, jnp.inf)
     level = level_of(space, best, state.evidence.lowest_start)
     is_new = best < tally.floor
     tally = tally._replace(is_derived=jnp.where(is_new, part != FRESH, tally.is_derived))

@@ -27,6 +27,9 @@ FEWEST_SEARCHES = 8
 DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
 LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the searches agree.
 LONGER_IF_UNSURE = 4
+PART_IF_ROUGH = (
+    5  # A rough function may have endless basins, so its sweeps get one part in so many of the allowance.
+)
 
 ROWS = 8
 """The values that a step asks for, for each lane."""
@@ -142,12 +145,15 @@ class State(NamedTuple):
         return self.tally.agrees | (self.chain is not None and self.chain.agrees)
 
     def owes_reseating(self, task: Task) -> jax.Array:
-        return jnp.bool_(False) if self.chain is None else self.chain.has_work(task) & ~self.evidence.is_rough
+        if self.chain is None:
+            return jnp.bool_(False)
+        is_allowed = ~self.evidence.is_rough | (self.chain.spent < task.allowance // PART_IF_ROUGH)
+        return is_allowed & self.chain.has_work(task)
 
     def _reseating(self, task: Task, may_begin: jax.Array) -> tuple["State", jax.Array]:
         """The state ready for the chain's next sweep or peak, if it is time for one, and whether it is."""
         (key, draw), work = random.split(self.key), self.evidence.work
-        is_due = self.chain.is_due(work) | self.has_waited(task)
+        is_due = (self.chain.is_due(work) & ~self.evidence.is_rough) | self.has_waited(task)
         reseats = may_begin & is_due & self.owes_reseating(task)
         chain = self.chain.taking_turn(task, draw, reseats, work)
         return self._replace(key=jnp.where(reseats, key, self.key), chain=chain), reseats

@@ -15,8 +15,9 @@ from jaxglob.methods.auto.chain import Chain, unknown_terms
 from jaxglob.methods.auto.state import SETTLE, SWEEP, State
 from jaxglob.methods.shared.reseating import FINE_BATCHES, rows_for
 
-FADING = 0.1
-"""Empirical. The weight of one batch in what is usual."""
+# Empirical.
+FADING = 0.1  # The weight of one batch in what is usual.
+CLOSER = 1.5  # The first batches are so much finer, since the trend of a wide range hides its ripples.
 
 
 def ask(task: Task, state: State) -> tuple[State, Query]:
@@ -27,12 +28,16 @@ def ask(task: Task, state: State) -> tuple[State, Query]:
 
 def tell(task: Task, state: State, reply: Reply) -> State:
     (chain, surprises), reseating = _surprised(task, state.chain, reply), state.chain.reseating
+    x, values = reseating.column(reply.x), jnp.where(reply.sound, reply.value, 0)
+    places, values = reseating.refined(task, reply, values, *_parabolas(x, values, reply.sound))
     depth = state.evidence.depth(chain.point.value)
-    heights = (reply.value - chain.point.value) / jnp.where(depth > 0, depth, 1)
+    heights = (values - chain.point.value) / jnp.where(depth > 0, depth, 1)
     is_fine = reseating.sweeps.batches[reseating.variable] >= FINE_BATCHES
-    scores = jnp.where(reply.sound, jnp.where(is_fine, -surprises, heights), jnp.inf)
+    # In a fine sweep the scores lie between -1 and 0, unless the place is lower than the chain's own.
+    scores = jnp.where(heights < 0, heights - 1, jnp.where(is_fine, -surprises / (1 + surprises), heights))
 
-    swept = reseating.swept(reply, reseating.column(reply.x), scores)
+    easing = jnp.where(is_fine, 1, CLOSER).astype(x.dtype)
+    swept = reseating.swept(reply, places, jnp.where(reply.sound, scores, jnp.inf), easing)
     chain = chain._replace(
         reseating=select(reseating.is_sweeping, swept, reseating.seated()),
         spent=chain.spent + total(reply.live),
@@ -52,3 +57,16 @@ def _surprised(task: Task, chain: Chain, reply: Reply) -> tuple[Chain, jax.Array
     scatter = chain.scatter + jnp.where(is_first, 1, FADING) * (distances.mean(axis=0) - chain.scatter)
     surprises = jnp.sum((distances / jnp.where(scatter > 0, scatter, 1)[None]) ** 2, axis=1)
     return chain._replace(usual=usual + FADING * (readings.mean(axis=0) - usual), scatter=scatter), surprises
+
+
+def _parabolas(x: jax.Array, values: jax.Array, is_sound: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The slope and curvature at each point, from its neighbours' values. True slopes would promise too much."""
+    widths = jnp.diff(x)
+    is_known = is_sound[1:] & is_sound[:-1] & (widths != 0)
+    widths = jnp.where(is_known, widths, 1)
+    secants = jnp.diff(values) / widths
+    is_known = is_known[1:] & is_known[:-1]
+    curvature = jnp.where(
+        is_known, 2 * jnp.diff(secants) / jnp.where(is_known, widths[1:] + widths[:-1], 1), 0
+    )
+    return jnp.pad(secants[:-1] + curvature * widths[:-1] / 2, 1), jnp.pad(curvature, 1)

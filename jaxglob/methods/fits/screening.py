@@ -10,7 +10,7 @@ from jaxglob.engine.ranking import Point
 from jaxglob.engine.rounding import diagonal_of, rounding_of_squares
 from jaxglob.methods.fits.projection import Freedom, Projection, project
 from jaxglob.methods.fits.state import FRESH, LAUNCH, RESEAT, SCREEN, SETTLE, SURVEY, State
-from jaxglob.methods.shared.reseating import Reseating, spacing
+from jaxglob.methods.shared.reseating import Reseating
 from jaxglob.methods.shared.starts import spread
 from jaxglob.problem.space import Space
 
@@ -101,23 +101,16 @@ def _freedom(task: Task, state: State, reply: Reply, is_sweeping: jax.Array, is_
 
 
 def _swept(task: Task, state: State, reply: Reply, projection: Projection) -> Reseating:
-    """The swept variable steps too, but no further than halfway to the next point."""
     reseating, current, best = state.reseating, state.current.value, state.best.value
-    x, (_, value, slope, curvature) = reseating.column(reply.x), projection
-    reach = spacing(x) / 2
-    lower, upper = (side[reseating.variable] - x for side in (task.space.lower, task.space.upper))
-    step = jnp.clip(
-        -slope / jnp.where(curvature > 0, curvature, 1), jnp.maximum(-reach, lower), jnp.minimum(reach, upper)
-    )
-    scores = value + step * (slope + step * curvature / 2)
+    places, scores = reseating.refined(task, reply, *projection[1:])
     # What the other variables make up for needs no points: the phase of a wave takes up the distance to its epoch.
     diagonals = jax.vmap(diagonal_of)(reply.curvature)
     whole = reseating.column(diagonals)
-    shares = jnp.where(whole > 0, curvature / jnp.where(whole > 0, whole, 1), 1)
+    shares = jnp.where(whole > 0, projection.curvature / jnp.where(whole > 0, whole, 1), 1)
     # A search that is behind need not sweep on once it sees a way to the best value.
     enough = jnp.where(state.is_leading, -jnp.inf, best + CATCHING_UP * (current - best))
     # Huge terms that cancel leave only noise, in which a sweep would see endless basins.
     rounding = rounding_of_squares(reply.x, jnp.where(reply.sound, reply.value, 0), diagonals)
     reply = reply._replace(sound=reply.sound & (rounding <= NOISY * reply.value))
     scores = jnp.where(reply.sound & (scores < jnp.inf), scores, jnp.inf)
-    return reseating.swept(reply, x + step, scores, jnp.sqrt(shares.mean()), current, enough)
+    return reseating.swept(reply, places, scores, jnp.sqrt(shares.mean()), current, enough)

@@ -174,7 +174,7 @@ class Reseating(NamedTuple):
         """
         x, origin = self.column(reply.x), self.base[self.variable]
         # The peak on which the sweep began leads back to the same minimum.
-        is_own = (jnp.abs(x - origin) < spacing(x)) & (self.passes == 0)
+        is_own = (jnp.abs(x - origin) < _spacing(x)) & (self.passes == 0)
         is_wrapped = (self._sweep.batches == 0) & _wraps(reply, x, origin)
         peaks = self.peaks.joined(places, scores, is_own)
         peaks = select(is_wrapped, peaks.with_peak(x[0] + x[-1] - origin), peaks)
@@ -193,6 +193,20 @@ class Reseating(NamedTuple):
             peaks=peaks,
             tries=jnp.where(pauses, tries, 0),
         )
+
+    def refined(
+        self, task: Task, reply: Reply, value: jax.Array, slope: jax.Array, curvature: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """For each row, the place and the value after a Newton step that goes at most halfway to the next row."""
+        x = self.column(reply.x)
+        reach, lower, upper = (
+            _spacing(x) / 2,
+            task.space.lower[self.variable],
+            task.space.upper[self.variable],
+        )
+        step = jnp.where(curvature > 0, -slope / jnp.where(curvature > 0, curvature, 1), 0)
+        step = jnp.clip(step, jnp.maximum(-reach, lower - x), jnp.minimum(reach, upper - x))
+        return x + step, value + step * (slope + step * curvature / 2)
 
     def seated(self) -> "Reseating":
         """Without the peak that has just been tried."""
@@ -223,7 +237,7 @@ def rows_for(lanes: int) -> int:
     return ROWS * -(-4 * lanes // ROWS)
 
 
-def spacing(x: jax.Array) -> jax.Array:
+def _spacing(x: jax.Array) -> jax.Array:
     """For each point of a sweep's batch, the distance to the further of its neighbours."""
     gaps = jnp.pad(jnp.abs(jnp.diff(x)), 1)
     return jnp.maximum(gaps[1:], gaps[:-1])
