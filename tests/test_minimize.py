@@ -160,7 +160,7 @@ def test_a_hundred_data_sets_under_vmap_inside_jit():
         return jnp.sum((x[0] * jnp.sin(x[1] * times) - data) ** 2)
 
     def fit(data):
-        return jaxglob.minimize(misfit, bounds=[(0.1, 3), (0.5, 10)], args=(data,), max_evals=500)
+        return jaxglob.minimize(misfit, bounds=[(0.1, 3), (0.5, 10)], args=(data,), max_evals=1000)
 
     batch = jax.jit(jax.vmap(fit))(2 * np.sin(frequencies[:, None] * times[None]))
     np.testing.assert_allclose(batch.x[:, 1], frequencies, rtol=1e-6)
