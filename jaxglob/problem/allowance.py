@@ -6,6 +6,7 @@ from jaxglob.problem.model import Model
 ALLOWED = 9e9
 FOR_ANY_POINT = 25_000
 FOR_A_COLUMN, FOR_A_GRADIENT = 0.8, 5.0  # Of a Jacobian, and of a scalar, for each unit of `Traits.work`.
+SHARING = 2  # A fit takes most of its Jacobians in batches, whose rows share the cores and some of the work.
 
 UNSEEN_CALLS = 10_000
 """The calls that a function is allowed if its cost does not show, as that of a black box does not."""
@@ -16,7 +17,7 @@ def allowance_of(model: Model, size: int) -> int:
     if model.traits.calls_users_python:
         return UNSEEN_CALLS // model.price
     if model.price == 1 and model.least_squares:
-        return int(ALLOWED / (FOR_ANY_POINT + work_of_jacobian(model, size)))
+        return int(ALLOWED / (FOR_ANY_POINT + work_of_jacobian(model, size) / SHARING))
     return int(ALLOWED / (FOR_ANY_POINT + FOR_A_GRADIENT * model.price * model.traits.work))
 
 
