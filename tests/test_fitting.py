@@ -92,9 +92,12 @@ def test_the_default_takes_integers_starts_and_lanes_by_differences():
         "starts": [START, 2 * START],
     }
     method = jaxglob.Auto(lanes=2, patience=1)
-    fit = jaxglob.least_squares(jaxglob.blackbox(wave), method=method, max_evals=10**6, **options)
-    assert fit.status == jaxglob.Status.CONVERGED and fit.to_dict()["notes"] == {"x[1]": "integer"}
-    assert_allclose(fit.x, [2, 17, 1], rtol=1e-7)
+    for key in range(10):
+        fit = jaxglob.least_squares(
+            jaxglob.blackbox(wave), method=method, max_evals=10**6, key=key, **options
+        )
+        assert fit.status == jaxglob.Status.CONVERGED and fit.to_dict()["notes"] == {"x[1]": "integer"}
+        assert_allclose(fit.x, [2, 17, 1], rtol=1e-7)
 
 
 def test_of_mirror_minima_the_start_decides():

@@ -37,7 +37,7 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     scores = jnp.where(heights < 0, heights - 1, jnp.where(is_fine, -surprises / (1 + surprises), heights))
 
     easing = jnp.where(is_fine, 1, CLOSER).astype(x.dtype)
-    swept = reseating.swept(reply, places, jnp.where(reply.sound, scores, jnp.inf), easing)
+    swept = reseating.swept(task, reply, places, jnp.where(reply.sound, scores, jnp.inf), easing)
     chain = chain._replace(
         reseating=select(reseating.is_sweeping, swept, reseating.seated()),
         spent=chain.spent + total(reply.live),

@@ -113,4 +113,4 @@ def _swept(task: Task, state: State, reply: Reply, projection: Projection) -> Re
     rounding = rounding_of_squares(reply.x, jnp.where(reply.sound, reply.value, 0), diagonals)
     reply = reply._replace(sound=reply.sound & (rounding <= NOISY * reply.value))
     scores = jnp.where(reply.sound & (scores < jnp.inf), scores, jnp.inf)
-    return reseating.swept(reply, places, scores, jnp.sqrt(shares.mean()), current, enough)
+    return reseating.swept(task, reply, places, scores, jnp.sqrt(shares.mean()), current, enough)

@@ -63,6 +63,9 @@ class Survey(NamedTuple):
         is_seen = is_moved & (reply.live & reply.sound[0])[:, None]
         has_changed &= reply.sound[:, None] | is_moved
         coupled = (is_seen[:, :, None] & has_changed[:, None]).any(axis=0)
+        if task.space.integer is not None:
+            # No slope shows with which variables a whole number acts.
+            coupled |= task.space.integer[:, None]
         return Survey(
             self.coupled | coupled | coupled.T,
             self.is_felt | (is_seen & (diagonals[:1] > 0)).any(axis=0),

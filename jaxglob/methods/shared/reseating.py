@@ -31,6 +31,7 @@ PEAKS_A_DOUBLING = (
 UPSET = (
     4  # A gain elsewhere in the model is taken to move the scores of a sweep by up to this many times itself.
 )
+MOST_WHOLE = 1000  # An integer variable with no more values than this has them all tried.
 PERIODIC = 0.02  # A variable may be an angle if the values at its bounds agree to this share of their range.
 
 
@@ -161,6 +162,7 @@ class Reseating(NamedTuple):
 
     def swept(
         self,
+        task: Task,
         reply: Reply,
         places: jax.Array,
         scores: jax.Array,
@@ -178,7 +180,7 @@ class Reseating(NamedTuple):
         is_wrapped = (self._sweep.batches == 0) & _wraps(reply, x, origin)
         peaks = self.peaks.joined(places, scores, is_own)
         peaks = select(is_wrapped, peaks.with_peak(x[0] + x[-1] - origin), peaks)
-        sweep = self._sweep.stepped(reply, x, self.column(reply.gradient), easing)
+        sweep = self._sweep.stepped(reply, x, self.column(reply.gradient), easing, self._is_whole(task))
         first, second = lowest(peaks.scores), lowest(peaks.without_best().scores)
         pauses = (
             sweep.is_complete | (self.batches_left == 1) | ((first < enough) & (sweep.batches > FINE_BATCHES))
@@ -223,6 +225,12 @@ class Reseating(NamedTuple):
     @property
     def _sweep(self) -> Sweep:
         return jax.tree.map(lambda leaf: leaf[self.variable], self.sweeps)
+
+    def _is_whole(self, task: Task) -> jax.Array | None:
+        space = task.space
+        if space.integer is None:
+            return None
+        return (self._is_moved & space.integer & (space.start_upper - space.start_lower <= MOST_WHOLE)).any()
 
     def _is_due(self, task: Task, terms: Terms) -> jax.Array:
         return terms.searched(task) & ~self.sweeps.is_complete

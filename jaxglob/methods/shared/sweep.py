@@ -53,10 +53,23 @@ class Sweep(NamedTuple):
         way = length * numbers / (rows - 1)
         return jnp.where(is_upward, self.low + way, self.high - way)
 
-    def stepped(self, reply: Reply, x: jax.Array, slopes: jax.Array, easing: jax.Array | float) -> "Sweep":
-        """After a batch in which the variable had the values `x`. `easing` is the share of the angle that counts."""
+    def stepped(
+        self,
+        reply: Reply,
+        x: jax.Array,
+        slopes: jax.Array,
+        easing: jax.Array | float,
+        is_whole: jax.Array | None,
+    ) -> "Sweep":
+        """After a batch in which the variable had the values `x`. `easing` is the share of the angle that counts.
+
+        A variable that `is_whole` has no slope to go by, so none of its values may be skipped.
+        """
         (is_upward, length), left = self._next(), self.high - self.low
         angle, is_steep = _turning(reply, x, slopes, easing)
+        if is_whole is not None:
+            angle = jnp.where(is_whole, WIDEST_ANGLE / 2 * jnp.clip(jnp.abs(jnp.diff(x)).max(), 0.5), angle)
+            is_steep &= ~is_whole
         is_resolved, is_all = (angle < WIDEST_ANGLE) & ~is_steep, length >= left
         ratio = ANGLE / jnp.maximum(angle, ANGLE / 4)
         following = length * jnp.where(is_resolved, jnp.sqrt(ratio), jnp.minimum(ratio, 1 / 3))
