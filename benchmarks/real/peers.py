@@ -88,7 +88,10 @@ class Peers:
             return found
 
         def both(z: np.ndarray) -> tuple[Any, ...]:
-            value, gradient = map(np.asarray, self._both(z, *self._args))
+            try:
+                value, gradient = map(np.asarray, self._both(z, *self._args))
+            except (ValueError, jax.errors.JaxRuntimeError):  # An ODE solver has failed at this point.
+                value, gradient = np.array(np.inf), np.zeros_like(z)
             self._note(value)
             return value, gradient
 
