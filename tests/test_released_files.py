@@ -27,6 +27,7 @@ OPENED = (
     *("compiled", "blackbox", "auto-long", "auto-blackbox", "constrained", "constrained-blackbox"),
     *("integer-blackbox", "pytree", "large"),
     *("f534f1f-auto-long", "f534f1f-auto-blackbox", "f534f1f-fit", "f534f1f-fit-blackbox"),
+    "f534f1f-fit-screening-blackbox",
 )
 
 
@@ -91,6 +92,7 @@ def test_the_files_hold_the_states_that_are_hard_to_migrate():
     assert len(storage.read(make.path_of("f534f1f-auto-long"))["minima.value"]) > 3
     inside_a_jacobian = storage.read(make.path_of("f534f1f-fit-blackbox"))
     assert any(name.startswith("residuals.") for name in inside_a_jacobian)
+    assert storage.read(make.path_of("f534f1f-fit-screening-blackbox"))["asking"] == 0
 
 
 @pytest.mark.parametrize("kind", make.SEARCHES)

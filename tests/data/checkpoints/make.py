@@ -110,6 +110,8 @@ CALLS |= {
     "f534f1f-fit-x0": FIT | {"x0": [1, 1, 20]},
     # This budget ends among the difference points of a Jacobian.
     "f534f1f-fit-blackbox": FIT | {"fun": jaxglob.blackbox(simulate_wave), "max_evals": 396},
+    # This one ends among the candidates for a start, whose batches later changed in size.
+    "f534f1f-fit-screening-blackbox": FIT | {"fun": jaxglob.blackbox(simulate_wave), "max_evals": 113},
     "f534f1f-fit-robust": FIT | {"loss": "soft_l1", "f_scale": 0.1},
     "f534f1f-fit-constrained": FIT | {"constraints": [jaxglob.Inequality(low_wave)], "max_evals": BUDGET},
     "f534f1f-fit-lanes": FIT | FOUR_LANES | {"max_evals": BUDGET},
