@@ -104,12 +104,16 @@ class Tally(NamedTuple):
         return self.searches.astype(self.floor.dtype) >= least * (1 + doubt * self.missed)
 
 
+def depth_of(value: jax.Array, lowest_start: jax.Array) -> jax.Array:
+    """How far `value` lies below the starts: the only scale that the function's values have."""
+    is_known = (lowest_start < jnp.inf) & (value < jnp.inf)
+    return jnp.maximum(jnp.where(is_known, lowest_start, 0) - jnp.where(is_known, value, 0), 0)
+
+
 def level_of(space: Space, best: jax.Array, lowest_start: jax.Array) -> jax.Array:
     """How far a value may lie above the `best`, and still agree with it."""
-    is_known = (best < jnp.inf) & (lowest_start < jnp.inf)
-    best = jnp.where(best < jnp.inf, best, 0)
-    depth = jnp.maximum(jnp.where(is_known, lowest_start, best) - best, 0)
-    return max(AGREEMENT, 100 * space.eps) * depth + 100 * space.eps * jnp.abs(best)
+    size = jnp.abs(jnp.where(best < jnp.inf, best, 0))
+    return max(AGREEMENT, 100 * space.eps) * depth_of(best, lowest_start) + 100 * space.eps * size
 
 
 def counted_values(values: jax.Array, violations: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxglob.engine.archive import CAPACITY
 from jaxglob.engine.arrays import total
 from jaxglob.engine.protocol import Task
+from jaxglob.engine.tally import depth_of
 from jaxglob.methods.auto.effort import price
 
 # All of these are empirical.
@@ -60,9 +61,7 @@ class Evidence(NamedTuple):
         )
 
     def depth(self, value: jax.Array) -> jax.Array:
-        """How far `value` lies below the starts: the only scale that the function's values have."""
-        is_known = (self.lowest_start < jnp.inf) & (value < jnp.inf)
-        return jnp.maximum(jnp.where(is_known, self.lowest_start, 0) - jnp.where(is_known, value, 0), 0)
+        return depth_of(value, self.lowest_start)
 
     def is_blank(self, task: Task, known_count: jax.Array) -> jax.Array:
         """Whether the function has shown one value or none, and no slope."""

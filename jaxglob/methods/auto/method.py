@@ -121,7 +121,7 @@ class Auto(Method):
     def may_stop(self, task: Task, state: State) -> jax.Array:
         descents, lanes = state.descents, state.descents.lanes
         patience = 1 if self.patience is None else self.patience
-        is_polishing = Point(lanes.x, lanes.value, lanes.violation).beats(state.best) & ~descents.vacant
+        is_polishing = descending.ends_of(lanes).beats(state.best) & ~descents.vacant
         has_tried = state.launched > FEWEST_SEARCHES * len(is_polishing) + task.given_starts
         is_reseating = (state.owes_reseating(task) | (state.part == RESEAT)) & (patience >= 1)
         return state.has_waited(task, patience) & has_tried & ~is_polishing.any() & ~is_reseating

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxglob.engine.archive import are_same
 from jaxglob.engine.arrays import total
-from jaxglob.engine.protocol import Query, Reply, Task
+from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.local.lanes import Lanes, abandon, searching, trials
 from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
 from jaxglob.local.solver import Lane
@@ -45,17 +45,13 @@ def ask(task: Task, state: State) -> tuple[State, Query]:
 
 
 def tell(task: Task, state: State, reply: Reply) -> State:
-    lanes, best, current = (
-        Lanes.of(task, LevenbergMarquardt()).advance(state.lanes, reply),
-        state.best,
-        state.current,
-    )
+    lanes, best = Lanes.of(task, LevenbergMarquardt()).advance(state.lanes, reply), state.best
     is_behind = (lanes.value > best.value) & (lanes.value < jnp.inf) & (state.kind != GIVEN)
     gap = jnp.where(is_behind, lanes.value, 0) - jnp.where(is_behind, best.value, 0)
     is_futile, doubted, checked_value = interruption.judged(
         lanes, gap, _window(task), state.doubted, state.checked_value
     )
-    rival = jax.tree.map(lambda ours, theirs: jnp.where(state.kind == FRESH, theirs, ours), current, best)
+    rival = select(state.kind == FRESH, best, state.current)
     is_level = (
         (lanes.value > rival.value) & (lanes.value <= rival.value + state.level) & (state.kind != GIVEN)
     )

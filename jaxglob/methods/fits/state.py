@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.arrays import total
@@ -55,6 +56,11 @@ class State(NamedTuple):
     @property
     def rows(self) -> int:
         return rows_for(len(self.doubted))
+
+    @property
+    def is_opening(self) -> jax.Array:
+        """Whether this turn begins an independent search."""
+        return jnp.logical_or(self.kind == FRESH, self.kind == GIVEN)
 
     def searched(self, task: Task) -> jax.Array:
         """How many variables are neither pinned nor linear."""

@@ -30,9 +30,8 @@ def settle(task: Task, state: State) -> State:
     state, is_over = _planned(task, state)
     # The lanes that a fresh turn leaves behind are searches of their own.
     is_followed = jnp.arange(len(ends.value), dtype=jnp.int32) == lowest_row(ends.value)
-    is_independent = (state.kind == FRESH) | (state.kind == GIVEN)
     ended = select(is_followed, state.current.as_batch(), ends)
-    values = jnp.where(jnp.where(is_followed, is_over, is_independent), ended.value, jnp.inf)
+    values = jnp.where(jnp.where(is_followed, is_over, state.is_opening), ended.value, jnp.inf)
     tally = state.tally.counting(task.space, state.minima, ended.x, values, state.best.value, state.level)
     return _next_turn(task, state._replace(tally=tally), is_over)
 
@@ -57,7 +56,7 @@ def _booked(task: Task, state: State) -> tuple[State, Point]:
     improved = (found.value + level < best.value) & ~is_refinement
     best, level = select(is_record, (found, level), (best, state.level))
 
-    is_opening = (state.kind == FRESH) | (state.kind == GIVEN)
+    is_opening = state.is_opening
     is_lower = (found.value < state.current.value) & ((state.kind != RESUME) | state.is_leading)
     has_gained = (found.value < (1 - GAIN) * state.current.value) & is_lower & (
         state.kind != RESUME
