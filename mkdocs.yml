@@ -97,6 +97,7 @@ nav:
       - results/constrained.md
       - results/solvers.md
       - results/scaling.md
+      - results/gpu.md
       - results/vns.md
       - results/hics.md
       - results/annealing.md

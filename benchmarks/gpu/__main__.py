@@ -12,7 +12,7 @@ from benchmarks.gpu.platforms import compare_platforms
 from benchmarks.publish import publish
 from jaxglob.analysis import table
 
-PAGE = "docs/results/scaling.md"
+PAGE = "docs/results/gpu.md"
 
 
 def count_programs(only: list[str], quick: bool) -> None:
