@@ -110,6 +110,19 @@ def test_of_mirror_minima_the_start_decides():
         assert_allclose(fit.x, [3, 2, sign], rtol=1e-5)
 
 
+def test_the_alias_of_a_period_does_not_displace_the_guess():
+    """At whole times, periods of 40 and 40 / 39 fit equally well, with sines of opposite signs."""
+    t = np.arange(1.0, 61.0)
+
+    def cycle(x):
+        return x[0] * jnp.cos(2 * np.pi * t / x[1]) + x[2] * jnp.sin(2 * np.pi * t / x[1])
+
+    data = cycle([1.0, 40, 1]) + np.random.default_rng(0).normal(0, 0.05, t.size)
+    starts = np.array([[1, 40 / 39, -1]])
+    fit = jaxglob.least_squares(lambda x: cycle(x) - data, np.array([1, 38, -1.5]), starts=starts)
+    assert_allclose(fit.x, [1, 40, 1], rtol=0.05)
+
+
 def test_pytrees_print_by_name_and_convert_to_json():
     def parts(p):
         r = residuals([p["term"]["height"], p["term"]["rate"], p["offset"]])

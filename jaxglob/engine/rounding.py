@@ -46,7 +46,9 @@ def displaces_fit(
     rounding = jnp.minimum(TIE * rounding_of_squares(size, value, diagonal), most)
     is_twin = (gap < rounding) & ~are_same(space, x, best_x)
     length = space.length(space.x0)
-    is_nearer = jnp.sum(((x - space.x0) / length) ** 2) < jnp.sum(((best_x - space.x0) / length) ** 2)
+    further = ((x - space.x0) / length) ** 2 - ((best_x - space.x0) / length) ** 2
+    # It must be nearer by the effect on the model too. The alias of a period is near only as a share of the range.
+    is_nearer = (jnp.sum(further) < 0) & ~(jnp.sum(diagonal * length * length * further) > 0)
     is_lower = value < best_value
     if curvature is not None:
         # Keeping the luckiest rounding of one and the same point would bias the estimate of the noise.
