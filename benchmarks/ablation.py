@@ -26,7 +26,7 @@ LEFT_OUT = {
     "no fresh starts": effort.FRESH,
     "no scans": effort.SCAN,
     "no hops": effort.HOP,
-    "no differences": effort.DIFFERENCE,
+    "no redraws": effort.REDRAW,
     "no CMA-ES": effort.CMAES,
     "no DE": effort.DE,
     "no blurring": effort.BLUR,
@@ -88,7 +88,7 @@ def problem_sets() -> Iterator[tuple[str, list[suites.Problem], int, int, str]]:
     yield (
         "Periodic counts",
         [likelihood(simulated.periodic_counts, seed) for seed in range(4)],
-        30_000,
+        60_000,  # One sweep of the frequency takes half of this.
         3,
         "auto",
     )

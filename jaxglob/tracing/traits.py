@@ -9,8 +9,9 @@ from jaxglob.xla.guards import is_harmless
 
 # Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
 OPERATION_WORK = 10
-ASSUMED_ROUNDS = 50
-"""Of a while loop, whose true number the program does not show."""
+ASSUMED_ROUNDS, FURTHER_ROUNDS = 50, 4
+"""Of a while loop, whose true number the program does not show, and the factor for each further level of loops. Most
+of those are short, as are the stages of an implicit step and their Newton iterations."""
 
 _ROOTS = frozenset(("sqrt", "cbrt", "pow"))
 
@@ -72,7 +73,8 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
     if name == "cond":
         return traits._replace(work=max(part.work for part in parts), branches=True)
     if name == "while":
-        return traits._replace(work=ASSUMED_ROUNDS * traits.work, loops=True)
+        rounds = FURTHER_ROUNDS if traits.loops else ASSUMED_ROUNDS
+        return traits._replace(work=rounds * traits.work, loops=True)
     if name == "scan":
         return traits._replace(work=params["length"] * traits.work)
     return traits if name == "jit" else traits._replace(may_lose_slopes=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxglob.engine.arrays import lowest, lowest_row, total
 from jaxglob.engine.protocol import Task
 
-FRESH, SCAN, DIFFERENCE, HOP, CMAES, DE, BLUR, PROBE, RESEAT = range(9)
+FRESH, SCAN, REDRAW, HOP, CMAES, DE, BLUR, PROBE, RESEAT = range(9)
 PARTS = 7
 """How many of them take turns. A probe for noise and re-seating come when they are due."""
 LARGE = 64
@@ -18,7 +18,7 @@ LARGE = 64
 # Empirical, one entry a part. With many variables, only gradients lead anywhere soon.
 SHARES = np.array([0.7, 0.2, 0.4, 1.5, 4.0, 0.7, 0.0])
 SHARES_IF_LARGE = np.array([0.5, 0.2, 0.1, 6.0, 0.6, 0.0, 0.0])
-SHARES_IF_DEAR = np.array([4.0, 0.2, 0.1, 1.5, 0.1, 0.1, 1.0])
+SHARES_IF_DEAR = np.array([4.0, 0.2, 4.0, 1.5, 0.1, 0.1, 1.0])
 # A share is multiplied by the price of a gradient to this power. Dear gradients favour the parts that take none.
 PRICE_POWERS = np.array([0.0, 0.0, -0.7, -0.7, 0.0, 0.7, -1.0])
 # The reading of a part's clock at the start, for each variable. It keeps the costly parts away from problems that a
@@ -48,6 +48,7 @@ class Effort(NamedTuple):
     @classmethod
     def start(cls, task: Task, shares: jax.Array) -> "Effort":
         delays = task.space.for_n(_delays_for)
+        delays = jnp.where(favours_searches(task) & (np.arange(PARTS) == REDRAW), delays[HOP], delays)
         clock = jnp.where(shares > 0, delays.astype(shares.dtype) * price(task) ** 0.3, jnp.inf)
         zeros = jnp.zeros_like(shares)
         return cls(jnp.where(shares > 0, shares, 1), clock, zeros, zeros, jnp.zeros(PARTS, jnp.int32))
@@ -66,12 +67,10 @@ class Effort(NamedTuple):
         work, parts = self.unbooked.astype(self.clock.dtype), np.arange(PARTS)
         shares = self.shares * price(task) ** PRICE_POWERS.astype(work.dtype)
         shares = jnp.where(parts == DE, jnp.minimum(shares, SHARES.max().item()), shares)
-        if task.gradient_cost == 1 and task.space.size < LARGE:
-            # A population needs thousands of values to do what a few searches do on a smooth function.
-            shares = jnp.where(task.is_dear & ~is_rough, SHARES_IF_DEAR.astype(work.dtype), shares)
+        shares = jnp.where(favours_searches(task) & ~is_rough, SHARES_IF_DEAR.astype(work.dtype), shares)
         novelty = jnp.where(is_rough, jnp.maximum(novelty, LEAST_NOVELTY_IF_ROUGH), novelty)
         shares = jnp.where(parts == FRESH, shares, shares * jnp.maximum(novelty, LEAST_NOVELTY))
-        shares = jnp.where(is_rough & np.isin(parts, (SCAN, DIFFERENCE, HOP)), shares / 2, shares)
+        shares = jnp.where(is_rough & np.isin(parts, (SCAN, REDRAW, HOP)), shares / 2, shares)
         clock = self.clock + work / jnp.where(self.credit > 0, jnp.maximum(shares, PEAK_SHARE), shares)
         return self._replace(
             # Only differences matter, and small numbers keep float32 clocks ticking.
@@ -99,6 +98,11 @@ def shares_for(size: int, blurs: bool) -> np.ndarray:
     shares[CMAES] *= _room_for_cmaes(size)
     shares[BLUR] = blurs * min(size**2 / 40_000, MOST_SHARE_OF_BLUR)
     return shares
+
+
+def favours_searches(task: Task) -> jax.Array:
+    """A population needs thousands of values to do what a few searches do, and a dear function has none to spare."""
+    return task.is_dear & (task.gradient_cost == 1 and task.space.size < LARGE)
 
 
 def price(task: Task) -> jax.Array:

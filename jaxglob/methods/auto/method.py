@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
-from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import CONFIRMING, Tally
@@ -30,14 +29,14 @@ from jaxglob.methods.auto.evidence import Evidence
 from jaxglob.methods.auto.hops import Walker
 from jaxglob.methods.auto.migration import from_first_release, from_second_release, with_renamed_parts
 from jaxglob.methods.auto.state import FEWEST_SEARCHES, LAUNCH, ROWS, SAMPLE, State
-from jaxglob.methods.shared.patience import factor_of, is_given
+from jaxglob.methods.shared.stopping import SelfStopping
 
 
-class Auto(Method):
+class Auto(SelfStopping):
     """Local searches from several kinds of start, with effort moving to the kinds that pay.
 
-    Starts come from low-discrepancy samples, scans of one variable at a time, basin hopping, differences of
-    known minima, CMA-ES, differential evolution and, for many variables, descent on a blurred function. A search
+    Starts come from low-discrepancy samples, scans of one variable at a time, basin hopping, redraws of a
+    few variables, CMA-ES, differential evolution and, for many variables, descent on a blurred function. A search
     that heads for a known or a poor minimum is interrupted; one that sets a record runs to full precision. Every
     length is a share of the start region, and values are only compared or divided by one another, so units do not
     matter. With finite differences it measures the noise in the function, and sets their step by it.
@@ -70,9 +69,6 @@ class Auto(Method):
 
         See `CMAES` and `DE` for those parts.
     """
-
-    lanes: int | None = option(default=None, static=True, at_least=1)
-    patience: float | None = option(default=None, above=0)
 
     migrations: ClassVar = (from_first_release, from_second_release, with_renamed_parts, with_inverses)
 
@@ -124,20 +120,14 @@ class Auto(Method):
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
         descents, lanes = state.descents, state.descents.lanes
-        patience = factor_of(self.patience)
+        patience = self._factor()
         is_polishing = descending.ends_of(lanes).beats(state.best) & ~descents.vacant
         has_tried = state.launched > FEWEST_SEARCHES * len(is_polishing) + task.space.start_count
         is_reseating = (state.owes_reseating(task) | (state.part == RESEAT)) & (patience >= 1)
         return state.has_waited(task, patience) & has_tried & ~is_polishing.any() & ~is_reseating
 
-    def stops_within_budget(self) -> jax.Array | bool:
-        return is_given(self.patience)
-
     def for_padding(self) -> Method:
-        return self.unchecked(patience=self.patience or 0.0)
-
-    def searches_starts(self) -> bool:
-        return True
+        return self._with_any_patience()
 
     def report(self, task: Task, state: State) -> Report:
         is_checked = state.chain is None or state.chain.is_following | ~state.owes_reseating(task)

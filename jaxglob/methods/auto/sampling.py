@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxglob.engine import random
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.methods.auto import cmaes, de, noise, screening
-from jaxglob.methods.auto.effort import CMAES, DE, DIFFERENCE, PROBE
+from jaxglob.methods.auto.effort import CMAES, DE, PROBE, REDRAW
 from jaxglob.methods.auto.state import ADAPT, LAUNCH, SAMPLE, State
 
 
 def ask(task: Task, state: State) -> tuple[State, Query]:
     draw = random.split(state.key)[1]
     # What is not listed, the first generation of differential evolution included, is drawn from the start region.
-    askers = [(state.part == DIFFERENCE, screening.ask_differences), (state.part == CMAES, cmaes.ask)]
+    askers = [(state.part == REDRAW, screening.ask_redraws), (state.part == CMAES, cmaes.ask)]
     if state.de is not None:
         askers.append(((state.part == DE) & ~state.de.population.is_filling, de.ask))
     if state.noise is not None:

@@ -9,15 +9,17 @@ from jaxglob.engine import random
 from jaxglob.engine.archive import are_same
 from jaxglob.engine.arrays import first_row, running_total, total
 from jaxglob.engine.protocol import Query, Reply, Task, select
-from jaxglob.engine.ranking import Point, best_row, is_better
+from jaxglob.engine.ranking import Point, is_better
 from jaxglob.methods.auto import de
-from jaxglob.methods.auto.effort import DE, DIFFERENCE, FRESH, SCAN, price
+from jaxglob.methods.auto.effort import DE, FRESH, REDRAW, SCAN, price
 from jaxglob.methods.auto.state import ROWS, State
+from jaxglob.methods.shared.screening import DOUBLINGS, best_of_each_lane, widened
 
 # Empirical.
 FIRST_CANDIDATES = 4  # The very first search is frugal, since one often suffices.
 FAMILIAR = 0.4  # Below this novelty, fresh starts avoid the known minima.
 SCANS_PER_VARIABLE = 4
+REDRAWN = 3
 LONGEST_JUMP, SHORTEST_JUMP = 0.3, 0.003
 
 
@@ -52,9 +54,8 @@ def ask_region(task: Task, state: State, key: jax.Array) -> Query:
     phases = random.uniform(screening.key, (1, space.size), space.dtype)
     swept = (phases + random.low_discrepancy(screening.key, sweeps // 2, 1, space.dtype)) % 1
     unit = jnp.where(is_scan, swept, random.low_discrepancy(screening.key, numbers, space.size, space.dtype))
-    is_widened = ~jnp.isfinite(space.upper - space.lower) & ~is_scan
-    unit = jnp.where(is_widened[None], 0.5 + (unit - 0.5) * _widening(turn).astype(space.dtype), unit)
-    drawn = space.spread(unit, jnp.where(is_scan, sweeps // 2, turn))
+    is_open, wide = widened(space, unit, turn[None], turn[None] % DOUBLINGS)
+    drawn = space.spread(jnp.where(is_open & ~is_scan, wide, unit), jnp.where(is_scan, sweeps // 2, turn))
 
     x = jnp.repeat(state.descents.starts.x, ROWS, axis=0)
     jumped = jnp.where((sweeps % 2 == 0)[:, None], drawn, x + _jumps(task, state, key))
@@ -62,21 +63,30 @@ def ask_region(task: Task, state: State, key: jax.Array) -> Query:
     return Query(jnp.where(is_scan, jnp.where(is_moved, jumped, x), drawn), live)
 
 
-def ask_differences(task: Task, state: State, key: jax.Array) -> Query:
-    """The best minimum plus the difference of two others, which leads to a new one where minima form a lattice."""
-    first, second = random.integers(key, (2, state.rows), jnp.maximum(state.known_count, 1))
-    return Query(state.best.x[None] + state.known.x[first] - state.known.x[second], _vacant_rows(state))
+def ask_redraws(task: Task, state: State, key: jax.Array) -> Query:
+    """The best minimum with a few variables drawn afresh, and all that are at a bound, as those of a wasted term are.
+
+    A lane's candidates move the same variables, or else screening would favour those that change least.
+    """
+    space, best, (choice_key, draw_key) = task.space, state.best.x, random.split(key)
+    lottery = random.uniform(choice_key, (len(state.descents.vacant), space.size), space.dtype, space.n)
+    lottery = jnp.where(space.is_padding[None], 2, lottery)
+    share = space.for_n(lambda n: min(REDRAWN / n, 0.5))
+    moves = lottery <= jnp.maximum(share, lottery.min(axis=1, keepdims=True))
+    moves |= (space.continuous & ((best <= space.lower) | (best >= space.upper)))[None]
+    drawn = space.from_unit(random.uniform(draw_key, (state.rows, space.size), space.dtype, space.n))
+    return Query(jnp.where(jnp.repeat(moves, ROWS, axis=0), drawn, best[None]), _vacant_rows(state))
 
 
 def tell(task: Task, state: State, reply: Reply) -> tuple[State, jax.Array]:
     """The state, and whether the starts are chosen."""
-    screening, old, is_mine = state.screening, state.descents.starts, state.part <= DIFFERENCE
-    is_old = (state.part == DIFFERENCE) & are_same(task.space, reply.x, state.best.x)
+    screening, old, is_mine = state.screening, state.descents.starts, state.part <= REDRAW
+    is_old = (state.part == REDRAW) & are_same(task.space, reply.x, state.best.x)
     candidates = select(is_old, Point.unknown(reply.x), reply.points())
     by_lane = jax.tree.map(
         lambda leaf: leaf.reshape(-1, ROWS, *leaf.shape[1:]), (candidates, _scores(task, state, candidates))
     )
-    found, scores = jax.vmap(_lowest_scoring)(*by_lane)
+    found, scores = best_of_each_lane(*by_lane)
     old_scores = jnp.where(screening.rounds == 0, old.value, screening.scores)
     is_chosen = is_mine & is_better(scores, found.violation, old_scores, old.violation)
     starts = select(is_chosen, found, old)
@@ -127,11 +137,6 @@ def _rounds(task: Task, state: State) -> jax.Array:
     return jnp.where(state.part == SCAN, scan, jnp.where(state.part == FRESH, fresh, 1)).astype(jnp.int32)
 
 
-def _lowest_scoring(candidates: Point, scores: jax.Array) -> tuple[Point, jax.Array]:
-    row = best_row(scores, candidates.violation)
-    return jax.tree.map(lambda leaf: leaf[row], (candidates, scores))
-
-
 def _vacant_rows(state: State) -> jax.Array:
     places = jnp.arange(state.rows, dtype=jnp.int32) % ROWS
     is_frugal = (state.launched == 0) & (state.screening.fresh == 0)
@@ -146,8 +151,3 @@ def _jumps(task: Task, state: State, key: jax.Array) -> jax.Array:
     if space.integer is not None:
         jumps = jnp.where(space.integer[None], jnp.maximum(jumps, 1), jumps)
     return jnp.sign(unit) * jumps
-
-
-def _widening(turns: jax.Array) -> jax.Array:
-    """For variables that lack a bound, every third turn looks beyond the start region, by 2 to 1024 times."""
-    return jnp.where(turns % 3 == 2, 2 << turns % 10, 1)

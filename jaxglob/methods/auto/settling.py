@@ -12,7 +12,7 @@ from jaxglob.engine.tally import counted_values, level_of
 from jaxglob.local.lanes import minimum_values, searching
 from jaxglob.local.solver import free_variables
 from jaxglob.methods.auto.descending import RETURNING, ends_of, has_reached
-from jaxglob.methods.auto.effort import CMAES, DE, FRESH, HOP, RESEAT
+from jaxglob.methods.auto.effort import CMAES, DE, FRESH, HOP, RESEAT, favours_searches
 from jaxglob.methods.auto.evidence import NEGLIGIBLE
 from jaxglob.methods.auto.state import ROUNDING, State
 
@@ -63,11 +63,15 @@ def settle(task: Task, state: State) -> State:
     descent = jnp.where(found.value < jnp.inf, start.value, 0) - jnp.where(
         found.value < jnp.inf, found.value, 0
     )
+    # Dear functions mostly hold an adaptive solver, whose error would pass for a kink after a short descent.
+    descent = jnp.where(favours_searches(task), jnp.maximum(descent, depth), descent)
     is_rough = (slope > KINK * descent) | ((gradient == 0).all() & ~found.beats(start))
     # On a rough function any nearby start may stall a little lower, which says nothing for the part that chose it.
     is_earned = (
         improved & (best.value < jnp.inf) & (~is_rough | (part >= CMAES) | (space.integer is not None))
     )
+    # Where searches are few, small gains along a flat direction would win their finder most of them.
+    is_earned &= ~favours_searches(task)
 
     key, draw = random.split(state.key)
     walker = select(ended[row] & (part == HOP), state.walker.arrive(draw, found, is_walkers), state.walker)

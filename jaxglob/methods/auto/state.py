@@ -16,6 +16,7 @@ from jaxglob.local.solver import Lane
 from jaxglob.methods.auto.effort import CMAES, DE, FRESH, PROBE, RESEAT, SCAN, Effort
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.hops import Walker
+from jaxglob.methods.shared.stopping import has_tried_enough
 
 SAMPLE, LAUNCH, DESCEND, SETTLE, ADAPT, SMOOTH = range(6)
 SWEEP = SMOOTH
@@ -24,7 +25,7 @@ FIRST_STAGES = np.array([SAMPLE, SAMPLE, SAMPLE, LAUNCH, SAMPLE, SAMPLE, SMOOTH,
 
 # Empirical.
 FEWEST_SEARCHES = 8
-DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
+DOUBT = 5  # See `Tally.has_tried`.
 LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the searches agree.
 LONGER_IF_UNSURE = 4
 PART_IF_ROUGH = 5
@@ -136,8 +137,7 @@ class State(NamedTuple):
         return is_settled | (stood > jnp.where(is_unsure, LONGER_IF_UNSURE * wait, wait))
 
     def is_agreed(self, task: Task, patience: jax.Array | float) -> jax.Array:
-        doubt = jnp.where(task.is_dear, DOUBT_IF_DEAR, DOUBT).astype(task.space.dtype)
-        return self.agrees & self.tally.has_tried(patience * FEWEST_SEARCHES, doubt)
+        return self.agrees & has_tried_enough(self.tally, patience * FEWEST_SEARCHES, DOUBT, task.is_dear)
 
     @property
     def agrees(self) -> jax.Array:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
-from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import CONFIRMING, Tally
@@ -18,19 +17,19 @@ from jaxglob.methods.fits import descending, screening, turns
 from jaxglob.methods.fits.migration import from_second_release
 from jaxglob.methods.fits.state import FRESH, GIVEN, LAUNCH, SCREEN, State
 from jaxglob.methods.fits.terms import Survey
-from jaxglob.methods.shared.patience import factor_of, is_given
 from jaxglob.methods.shared.reseating import Reseating
+from jaxglob.methods.shared.stopping import SelfStopping, has_tried_enough
 
 # Empirical.
 FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
-DOUBT, DOUBT_IF_COSTLY = 10, 2
+DOUBT = 10
 COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
 THOROUGH = 2000  # Where each search tries so many places, as for a period, three that agree are enough.
 MOST_SEARCHES = 150
 
 
-class AutoFit(Method):
+class AutoFit(SelfStopping):
     """What `least_squares` runs for "auto" when there are no constraints.
 
     An independent search runs Levenberg-Marquardt from a screened or a given start. Then it sweeps each variable that
@@ -45,9 +44,6 @@ class AutoFit(Method):
         lanes: How many local searches run side by side. By default 1 on a CPU, and 64 on an accelerator.
         patience: A factor on both of those limits. Given, the rule applies under a budget too.
     """
-
-    lanes: int | None = option(default=None, static=True, at_least=1)
-    patience: float | None = option(default=None, above=0)
 
     migrations: ClassVar = (from_second_release,)
 
@@ -91,7 +87,7 @@ class AutoFit(Method):
         )
 
     def may_stop(self, task: Task, state: State) -> jax.Array:
-        dtype, patience = task.space.dtype, factor_of(self.patience)
+        dtype, patience = task.space.dtype, self._factor()
         # A search that has just found a new best value gets time to finish.
         allowed = (
             patience
@@ -108,14 +104,8 @@ class AutoFit(Method):
         is_settled = self._is_agreed(task, state, patience) & ~state.is_leading
         return (state.stage == SCREEN) & ~is_owed & (is_settled | is_exhausted)
 
-    def stops_within_budget(self) -> jax.Array | bool:
-        return is_given(self.patience)
-
     def for_padding(self) -> Method:
-        return self.unchecked(patience=self.patience or 0.0)
-
-    def searches_starts(self) -> bool:
-        return True
+        return self._with_any_patience()
 
     def report(self, task: Task, state: State) -> Report:
         confirmed = state.is_checked & (self._is_agreed(task, state, CONFIRMING) | state.tally.is_unanimous)
@@ -127,6 +117,5 @@ class AutoFit(Method):
         is_thorough = state.spent // THOROUGH > state.tally.searches
         searched = jnp.where(is_thorough & state.tally.is_unanimous, 0, searched)
         is_costly = task.is_dear | (state.spent > task.allowance // COSTLY_PART)
-        doubt = jnp.where(is_costly, DOUBT_IF_COSTLY, DOUBT).astype(space.dtype)
         least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
-        return state.tally.agrees & state.tally.has_tried(least, doubt)
+        return state.tally.agrees & has_tried_enough(state.tally, least, DOUBT, is_costly)

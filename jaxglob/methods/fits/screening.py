@@ -11,7 +11,7 @@ from jaxglob.engine.rounding import diagonal_of, rounding_of_squares
 from jaxglob.methods.fits.projection import Freedom, Projection, project
 from jaxglob.methods.fits.state import FRESH, LAUNCH, RESEAT, SCREEN, SETTLE, SURVEY, State
 from jaxglob.methods.shared.reseating import Reseating
-from jaxglob.methods.shared.starts import spread
+from jaxglob.methods.shared.screening import best_of_each_lane, spread
 from jaxglob.problem.space import Space
 
 # Empirical.
@@ -52,7 +52,8 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     solved = jnp.where(terms.linear[None], reply.x + projection.step, reply.x)
     points = Point(solved, projection.value, reply.violation)
     by_lane = jax.tree.map(
-        lambda leaf: leaf[: len(leaf) // lanes * lanes].reshape(-1, lanes, *leaf.shape[1:]), points
+        lambda leaf: leaf[: len(leaf) // lanes * lanes].reshape(-1, lanes, *leaf.shape[1:]).swapaxes(0, 1),
+        points,
     )
     survey = select(is_surveying, state.survey.told(task, reply), state.survey)
     reseating = select(
@@ -65,7 +66,7 @@ def tell(task: Task, state: State, reply: Reply) -> State:
         stage=jnp.where(is_surveying | is_sweeping, jnp.where(goes_on, SCREEN, SETTLE), LAUNCH),
         survey=survey,
         reseating=reseating,
-        candidates=jax.vmap(Point.best, 1)(by_lane),
+        candidates=best_of_each_lane(by_lane, by_lane.value)[0],
         spent=state.spent + total(reply.live),
     )
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxglob.engine import random
 from jaxglob.engine.arrays import lowest, lowest_row, total
 from jaxglob.engine.protocol import Reply, Task, select
-from jaxglob.methods.shared.starts import spread
+from jaxglob.methods.shared.screening import spread
 from jaxglob.methods.shared.sweep import Peaks, Sweep
 
 # Empirical.
