@@ -1,84 +1,54 @@
-"""Measure one part of docs/results/real.md, and publish it there with the saved runs of the other parts."""
+"""Measure one part of docs/results/real.md, and publish the page from the saved runs of all parts."""
 
 import argparse
 import json
 from pathlib import Path
 
-import numpy as np
+from benchmarks.common import machine
+from benchmarks.contest import prepare
+from benchmarks.real import report, runs, simulated
 
-from benchmarks.common import RESULTS, machine, use_float64
-from benchmarks.publish import publish
-from benchmarks.real import runs, simulated
-from benchmarks.real.peers import EVOLUTION, LOCAL
-from benchmarks.real.runs import Record
-from jaxglob.analysis import table
-
-PAGE = "docs/results/real.md"
-PARTS = ("published", "simulated", "ode-fit", "ode-likelihood")
-
-
-def _count(records: list[Record], field: str) -> str | None:
-    answers = [record[field] for record in records if field in record]
-    return f"{sum(answers)} of {len(answers)}" if answers else None
+SAVED = Path(__file__).with_name("runs")
+ON_DATA = {
+    "published": runs.on_published,
+    "ode-fit": runs.on_ode_fit,
+    "ode-likelihood": runs.on_ode_likelihood,
+}
+PARTS = (*ON_DATA, "simulated")
 
 
-def _row(name: str, records: list[Record]) -> Record:
-    seconds = [record["seconds"] for record in records]
-    return {
-        "problem": name,
-        "right": _count(records, "right"),
-        "confirmed": sum(record["confirmed"] for record in records),
-        "seconds: median": round(float(np.median(seconds)), 1),
-        "most": round(max(seconds), 1),
-        "to compile": round(max(record["compiling"] for record in records)),
-    } | {solver: _count(records, solver) for solver in (LOCAL, EVOLUTION)}
+def _save(part: str, records: list[runs.Record]) -> None:
+    """One line a run, after one for the machine."""
+    lines = (json.dumps(entry) for entry in (machine("scipy"), *records))
+    rounded = (json.loads(line, parse_float=lambda text: float(f"{float(text):.3g}")) for line in lines)
+    SAVED.mkdir(exist_ok=True)
+    (SAVED / f"{part}.jsonl").write_text("".join(f"{json.dumps(entry)}\n" for entry in rounded))
 
 
-def report(records: list[Record]) -> str:
-    names = dict.fromkeys(record["problem"] for record in records)
-    rows = [_row(name, [record for record in records if record["problem"] == name]) for name in names]
-    text = table(rows + [_row("all", records)] * (len(rows) > 1))
-    if lenses := [record for record in records if record["problem"] == "microlensing"]:
-        text += f"\n\nBoth microlensing solutions are listed in {_count(lenses, 'lists rival')} runs."
-    return text
-
-
-def sureness(records: list[Record]) -> str:
-    confirmed, right = ([record for record in records if record[field]] for field in ("confirmed", "right"))
-    return (
-        f"Over all the runs on this page, {_count(confirmed, 'right')} that were confirmed were right, and "
-        f"{_count(right, 'confirmed')} that were right were confirmed."
-    )
+def _saved(part: str) -> report.Part:
+    hardware, *records = map(json.loads, (SAVED / f"{part}.jsonl").read_text().splitlines())
+    return report.Part(hardware, records)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real", description=__doc__)
-    parser.add_argument("part", choices=[*PARTS, "tuning"], help="tuning is printed, and not published")
+    parser.add_argument(
+        "part", choices=[*PARTS, "tuning", "page"], help="tuning is only printed, and page measures nothing"
+    )
     parser.add_argument(
         "folder", nargs="?", type=Path, help="the folder of the published fits and their data"
     )
     options = parser.parse_args()
     part, folder = options.part, options.folder
-    if part not in ("simulated", "tuning") and (folder is None or not (folder / "data").is_dir()):
+    if part in ON_DATA and (folder is None or not (folder / "data").is_dir()):
         parser.error(f"{part} needs the folder that holds rv_hd164922.py, the other four models and data/")
-    use_float64()
-    records = {
-        "published": lambda: runs.on_published(folder, 20, 5),
-        "simulated": lambda: runs.on_simulated(simulated.HELD_OUT, 10, 10),
-        "tuning": lambda: runs.on_simulated(simulated.TUNING, 10, 0),
-        "ode-fit": lambda: runs.on_ode_fit(folder, 5),
-        "ode-likelihood": lambda: runs.on_ode_likelihood(folder, 3),
-    }[part]()
-    print(text := f"{report(records)}\n\nMeasured on {machine('scipy')}.")
-    if part in PARTS:
-        RESULTS.mkdir(exist_ok=True)
-        (RESULTS / f"real-{part}.json").write_text(json.dumps(records))
-        publish(PAGE, part, text)
-        paths = [RESULTS / f"real-{each}.json" for each in PARTS]
-        if all(path.exists() for path in paths):
-            publish(
-                PAGE, "sureness", sureness([run for path in paths for run in json.loads(path.read_text())])
-            )
+    prepare()
+    if part == "tuning":
+        print(report.whole_runs(runs.on_simulated(simulated.TUNING, 0)))
+        return
+    if part != "page":
+        _save(part, ON_DATA[part](folder) if part in ON_DATA else runs.on_simulated(simulated.HELD_OUT, 10))
+    report.publish_all([_saved(each) for each in ON_DATA], _saved("simulated"))
 
 
 if __name__ == "__main__":

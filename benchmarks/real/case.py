@@ -1,7 +1,7 @@
 """One problem with its data, as every solver gets it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Case:
     reference: float = np.inf
     is_forward: bool = False
     """Whether it has derivatives in forward mode alone."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """What else jaxglob must be told of the model."""
 
     def value(self, x: Any) -> Any:
         """Chi-square, or the negative log-likelihood."""

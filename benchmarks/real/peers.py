@@ -1,6 +1,7 @@
 """SciPy's solvers, restarted until their time is up. They get compiled functions and exact derivatives."""
 
 import contextlib
+import math
 import warnings
 from time import perf_counter
 from typing import Any
@@ -41,29 +42,31 @@ class Peers:
         self._fun, self._jacobian = jax.jit(fun), jax.jit(jax.jacfwd(fun))
         self._both = jax.jit(forward if case.is_forward else jax.value_and_grad(value))
         self._values = jax.jit(lambda population, *args: jax.vmap(lambda z: value(z, *args), 1)(population))
-        self._compiled: set[str] = set()
+        self.compiling: dict[str, float] = {}
+        """The seconds that each solver waited for its functions."""
 
-    def lowest(self, solver: str, args: tuple[Any, ...], seed: int, seconds: float, target: float) -> float:
-        """The lowest value that `solver` meets within `seconds`. It may stop once it is at `target`."""
+    def hit(self, solver: str, args: tuple[Any, ...], seed: int, seconds: float, target: float) -> float:
+        """The time that `solver` takes to reach `target`, or infinity if that is more than `seconds`."""
         self._args, self._target, rng = jax.device_put(args), target, np.random.default_rng(seed)
-        if solver not in self._compiled:
+        if solver not in self.compiling:
             self._compile(solver)
-        self._lowest, self._deadline = np.inf, perf_counter() + seconds
+        self._hit_at, self._deadline = math.inf, perf_counter() + seconds
         with contextlib.suppress(_Over), warnings.catch_warnings(action="ignore"):
             while True:
                 is_local = solver == LOCAL
                 self._descend(
                     rng.uniform(self._box.lb, self._box.ub) if is_local else self._evolve(rng, seconds)
                 )
-        return self._lowest
+        return self._hit_at - (self._deadline - seconds)
 
     def _compile(self, solver: str) -> None:
-        z = (self._box.lb + self._box.ub) / 2
+        z, start = (self._box.lb + self._box.ub) / 2, perf_counter()
         for function in (self._fun, self._jacobian) if self._is_fit else (self._both,):
             jax.block_until_ready(function(z, *self._args))
         if solver == EVOLUTION:
             self._values(np.tile(z[:, None], 15 * len(z)), *self._args).block_until_ready()
-        self._compiled.add(solver)
+        # Both solvers need the functions of the local one, which are compiled only once.
+        self.compiling[solver] = perf_counter() - start + self.compiling.get(LOCAL, 0)
 
     def _evolve(self, rng: np.random.Generator, seconds: float) -> np.ndarray:
         def values(population: np.ndarray) -> np.ndarray:
@@ -106,6 +109,6 @@ class Peers:
     def _note(self, value: Any) -> None:
         if perf_counter() > self._deadline:
             raise _Over
-        self._lowest = float(np.fmin(self._lowest, value))
-        if self._lowest <= self._target:
+        if value <= self._target:
+            self._hit_at = perf_counter()
             raise _Over

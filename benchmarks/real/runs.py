@@ -1,6 +1,10 @@
-"""Running jaxglob with its defaults, and then each peer for as long."""
+"""Running jaxglob with its defaults, and then each peer."""
 
-from collections.abc import Iterable
+import functools
+import math
+import os
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -8,15 +12,17 @@ from typing import Any
 import numpy as np
 
 import jaxglob
+from benchmarks.fresh import in_fresh_process
 from benchmarks.real import published, simulated
 from benchmarks.real.case import Case
 from benchmarks.real.peers import EVOLUTION, LOCAL, Peers
 from benchmarks.real.reference import reference_of
 
 Record = dict[str, Any]
+OURS = "jaxglob"
 RIVAL_GAP = 2.34
 """How much worse in chi-square the second microlensing solution is."""
-ODE_SECONDS = 70
+CHEAP_SECONDS, ODE_SECONDS = 15, 70
 
 
 def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
@@ -29,71 +35,72 @@ def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
         log_scale=case.log_scale,
         key=key,
         loop="python",
-        **options,
+        **case.options | options,
     )
     result.fun.block_until_ready()
     return result, perf_counter() - start
 
 
-def contest(
-    group: str, cases: list[Case], peer_runs: int, solvers: Iterable[str], **options: Any
+def on_published(folder: Path) -> list[Record]:
+    makers = (functools.partial(published.case_of, folder, stem) for stem in published.CHEAP)
+    return [run for make in makers for run in _race(make, 20, {LOCAL: 10, EVOLUTION: 10}, CHEAP_SECONDS)]
+
+
+def on_ode_fit(folder: Path) -> list[Record]:
+    return _race(functools.partial(published.ode_fit, folder), 5, {}, ODE_SECONDS)
+
+
+def on_ode_likelihood(folder: Path) -> list[Record]:
+    make = functools.partial(published.case_of, folder, published.COSTLY)
+    return _race(make, 10, {LOCAL: 10}, ODE_SECONDS, runs_to_its_end=False)
+
+
+def on_simulated(makers: dict[str, list[simulated.Maker]], peer_runs: int) -> list[Record]:
+    """One run on each of ten data sets. In the first `peer_runs`, each peer then gets as long as jaxglob took."""
+    records = []
+    for make in (make for each in makers.values() for make in each):
+        cases = [make(np.random.default_rng(seed)) for seed in range(10)]
+        peers = Peers(cases[0])
+        solve(cases[0], 0, max_evals=20)
+        for key, case in enumerate(cases):
+            target = reference_of(case) + case.tolerance
+            record = {"problem": case.name} | _whole_run(case, key, target)
+            for solver in (LOCAL, EVOLUTION) if key < peer_runs else ():
+                record[solver] = peers.hit(solver, case.args, key, record["seconds"], target)
+            records.append(record)
+            print(record, flush=True)
+    return records
+
+
+def _race(
+    make: Callable[[], Case], keys: int, peer_runs: dict[str, int], limit: float, runs_to_its_end: bool = True
 ) -> list[Record]:
-    """One run on each of `cases`, which share a model. The peers take part in the first `peer_runs`."""
-    compiling, peers, records = solve(cases[0], 0, max_evals=20)[1], Peers(cases[0]), []
-    for key, case in enumerate(cases):
-        (result, seconds), target = solve(case, key, **options), reference_of(case) + case.tolerance
-        record = {"group": group, "problem": case.name, "compiling": compiling} | _judged(
-            result, seconds, target
-        )
-        for solver in solvers if key < peer_runs else ():
-            record[solver] = bool(peers.lowest(solver, case.args, key, seconds, target) <= target)
-        records.append(record)
-        print(record, flush=True)
+    """When each solver first reaches the reference. A target ends a search of jaxglob's, and does not steer it."""
+    case, records = make(), []
+    peers, target = Peers(case), case.reference + case.tolerance
+    with tempfile.TemporaryDirectory() as os.environ["JAXGLOB_CACHE_DIR"]:
+        first_ever, later = (in_fresh_process(_first_call, make, jax_enable_x64=True) for _ in range(2))
+        solve(case, 0, max_evals=20)
+        for key in range(keys):
+            record = {"problem": case.name} | (_whole_run(case, key, target) if runs_to_its_end else {})
+            result, seconds = solve(
+                case, key, target=target, **({} if runs_to_its_end else {"max_time": limit})
+            )
+            record[OURS] = seconds if result.fun <= target and seconds <= limit else math.inf
+            for solver in (solver for solver, count in peer_runs.items() if key < count):
+                record[solver] = peers.hit(solver, case.args, key, limit, target)
+            records.append(record)
+            print(record, flush=True)
+    records[0] |= {"limit": limit, "compiling": peers.compiling | {OURS: later}, "first ever": first_ever}
     return records
 
 
-def on_published(folder: Path, keys: int, peer_runs: int) -> list[Record]:
-    cases = (published.case_of(folder, stem) for stem in published.CHEAP)
-    return [
-        run for case in cases for run in contest("published", [case] * keys, peer_runs, (LOCAL, EVOLUTION))
-    ]
+def _first_call(make: Callable[[], Case]) -> float:
+    return solve(make(), 0, max_evals=20)[1]
 
 
-def on_simulated(makers: dict[str, list[simulated.Maker]], seeds: int, peer_runs: int) -> list[Record]:
-    records = []
-    for group, each in makers.items():
-        for make in each:
-            cases = [make(np.random.default_rng(seed)) for seed in range(seeds)]
-            records += contest(group, cases, peer_runs, (LOCAL, EVOLUTION))
-    return records
-
-
-def on_ode_likelihood(folder: Path, keys: int) -> list[Record]:
-    case = published.case_of(folder, published.COSTLY)
-    return contest("ode", [case] * keys, keys, (LOCAL,), max_time=ODE_SECONDS)
-
-
-def on_ode_fit(folder: Path, keys: int) -> list[Record]:
-    names = published.read(folder, published.COSTLY)
-    count, bounds = names["Y"].size, names["BOUNDS"][:6]
-    case = Case(
-        'stiff ODE, by noise="separate"', lambda x: list(names["misfit"](x)), True, bounds, None, (), True
-    )
-    # The value of the fit at which the negative log-likelihood is within the tolerance.
-    target = count / (2 * np.pi) * np.exp(2 * (names["REFERENCE"] + names["TOLERANCE"]) / count - 1)
-    heading = {
-        "group": "ode",
-        "problem": case.name,
-        "compiling": solve(case, 0, noise="separate", max_evals=2)[1],
-    }
-    records = []
-    for key in range(keys):
-        records.append(heading | _judged(*solve(case, key, noise="separate"), target))
-        print(records[-1], flush=True)
-    return records
-
-
-def _judged(result: Any, seconds: float, target: float) -> Record:
+def _whole_run(case: Case, key: int, target: float) -> Record:
+    result, seconds = solve(case, key)
     gaps = np.asarray(result.minima.fun) - float(result.fun)
     return {
         "right": bool(result.fun <= target),
