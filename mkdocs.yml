@@ -36,7 +36,7 @@ plugins:
         python:
           paths: [.]
           options:
-            docstring_options: {warnings: false}
+            docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             extensions: [docs/theme/docstrings.py]
             filters: ["!^_"]
@@ -55,6 +55,7 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - period.md
       - sureness.md
       - troubleshooting.md
       - choosing.md
