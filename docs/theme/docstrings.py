@@ -13,6 +13,11 @@ class Jaxglob(griffe.Extension):
         if obj.docstring:
             obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        """`**unknown` is there only to suggest a spelling."""
+        if "unknown" in func.parameters:
+            del func.parameters["unknown"]
+
     def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
         """`minimize` comes first, and then the other functions."""
         if mod.exports:
@@ -26,6 +31,15 @@ class Jaxglob(griffe.Extension):
         parameters = griffe.Parameters(griffe.Parameter("self"), *map(_parameter, fields))
         cls.members.clear()
         cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))
+
+    def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
+        """A class with a base of its own takes that one's options, once the whole package is loaded."""
+        for base in cls.resolved_bases:
+            if OPTION_BASES & set(map(str, base.bases)) and base.name not in OPTION_BASES:
+                cls.members.clear()
+                cls.set_member(
+                    "__init__", griffe.Function("__init__", parameters=base["__init__"].parameters)
+                )
 
 
 def _parameter(field: griffe.Attribute) -> griffe.Parameter:
