@@ -54,7 +54,7 @@ def least_squares(
 
     Args:
         fun: A JAX function that returns an array or any pytree of residuals, or `jaxglob.blackbox(f)`.
-        x0: A first point. Of minima that fit equally well, the one nearest to it is returned.
+        x0: A first point. It decides between minima that fit equally well.
         loss: "linear", or one that outliers sway less: "soft_l1", 2 (sqrt(1 + z) - 1); "huber", z up to 1 and
             2 sqrt(z) - 1 beyond; "cauchy", log(1 + z); or "arctan", arctan(z). Or a function of the vector z that
             returns rho and its first two derivatives as three rows, in NumPy or JAX.
