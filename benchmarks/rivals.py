@@ -9,8 +9,8 @@ from scipy import optimize
 
 from benchmarks.tally import FEASIBLE, Tally
 
-EVOLUTION_POINTS = 10_000
-"""The most points of one differential evolution, so that one which does not converge is still polished."""
+EVOLVING = 0.9
+"""The share of the remaining budget that one differential evolution may take. The rest is for its last polish."""
 
 
 def dual_annealing(tally: Tally, rng: np.random.Generator, confined: bool = True) -> None:
@@ -78,11 +78,21 @@ def slsqp(tally: Tally, rng: np.random.Generator, x0: np.ndarray | None = None) 
 
 
 def differential_evolution(tally: Tally, rng: np.random.Generator) -> None:
-    """Polished by SLSQP. Equalities are widened to the tolerance."""
+    """SLSQP polishes the best member after 1, 2, 4, ... generations and at the end, which the population does not see.
+
+    Equalities are widened to the tolerance.
+    """
+
+    def polish(intermediate_result: optimize.OptimizeResult) -> None:
+        if intermediate_result.nit.bit_count() == 1:
+            slsqp(tally, rng, intermediate_result.x)
+        if tally.outcome.points + 15 * tally.box.lb.size > last:
+            raise StopIteration
 
     def columns(x: np.ndarray) -> np.ndarray:
         return tally.row(x) if x.ndim == 1 else tally.rows(x.T).T
 
+    last = (1 - EVOLVING) * tally.outcome.points + EVOLVING * tally.budget
     lower = np.full(tally.functions.size, -np.inf)
     lower[tally.functions.equalities] = -FEASIBLE
     limits = optimize.NonlinearConstraint(lambda x: columns(x)[1:], lower[1:], FEASIBLE)
@@ -90,7 +100,7 @@ def differential_evolution(tally: Tally, rng: np.random.Generator) -> None:
         lambda x: columns(x)[0],
         tally.box,
         constraints=limits if tally.functions.size > 1 else (),
-        maxiter=EVOLUTION_POINTS // (15 * tally.box.lb.size),
+        callback=polish,
         polish=False,
         vectorized=True,
         updating="deferred",

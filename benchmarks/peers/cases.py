@@ -41,7 +41,7 @@ def cases(group: str, instance: int) -> list[Problem]:
 
 def budget(group: str, problem: Problem) -> int:
     """The most points that a run may evaluate."""
-    return 20_000 if group == "clusters" else 2000 * problem.dim
+    return 50_000 if group == "clusters" else 2000 * problem.dim
 
 
 @functools.cache
