@@ -14,9 +14,9 @@ from benchmarks.fits import peers
 from benchmarks.fits.nist import MODELS, Dataset
 from jaxglob.analysis import table
 
-KEYS, BUDGET, EVOLUTION_BUDGET = 5, 2000, 3000
+KEYS, BUDGET, EVOLUTION_BUDGET, MINUIT_BUDGET = 5, 2000, 3000, 5000
 SINGLE, RESTARTED = "least_squares, once", "least_squares, restarted"
-PEERS = [SINGLE, RESTARTED, "differential_evolution", "iminuit", "Optimistix"]
+PEERS = [SINGLE, RESTARTED, "differential_evolution", *peers.MINUITS, "Optimistix"]
 
 Record = dict[str, Any]
 
@@ -58,7 +58,7 @@ def _theirs(data: Dataset, start: np.ndarray, solver: str) -> Record:
         SINGLE: (peers.least_squares, [start], BUDGET),
         RESTARTED: (peers.least_squares, itertools.chain([start], peers.random_starts(case, 0)), BUDGET),
         "differential_evolution": (peers.differential_evolution, [0], EVOLUTION_BUDGET),
-        "iminuit": (peers.minuit, [start], BUDGET),
+        **{name: (minuit, [start], MINUIT_BUDGET) for name, minuit in peers.MINUITS.items()},
         "Optimistix": (peers.optimistix, [start], 5001),
     }[solver]
     tally = peers.run(function, peers.Tally(case, budget, stops_at_hit=solver == RESTARTED), starts)

@@ -73,7 +73,18 @@ def _timings(name: str, model: Callable[..., Any], slopes: Callable[..., Any]) -
         return np.inf
 
     def anneal(data: np.ndarray) -> float:
-        return scipy.optimize.dual_annealing(squares, np.transpose([LOWER, UPPER]), (data,), rng=0).fun
+        def gradient(x: np.ndarray, *_: Any) -> np.ndarray:
+            return 2 * (model(np, TIMES, *x) - data) @ slopes(TIMES, *x)
+
+        box = np.transpose([LOWER, UPPER])
+        local = {"method": "L-BFGS-B", "jac": gradient, "bounds": box}
+        return scipy.optimize.dual_annealing(squares, box, (data,), minimizer_kwargs=local, rng=0).fun
+
+    def scan(data: np.ndarray) -> float:
+        """What a user does who knows that only the frequency is hard."""
+        starts = np.tile((LOWER + UPPER) / 2, (16, 1))
+        starts[:, 2] = np.linspace(LOWER[2], UPPER[2], 16)
+        return min(curve_fit(data, start) for start in starts)
 
     @jax.jit
     @jax.vmap
@@ -89,7 +100,8 @@ def _timings(name: str, model: Callable[..., Any], slopes: Callable[..., Any]) -
     compiled, compile_seconds = timed(lambda: solve.lower(signals, np.arange(COUNT)).compile())
     runs = {
         "jaxglob under vmap": lambda: np.asarray(compiled(signals, np.arange(COUNT))[0]),
-        "dual_annealing": looped(anneal, 6),
+        "dual_annealing": looped(anneal, 100),
+        "curve_fit from 16 frequencies": looped(scan, 200),
         "curve_fit with the bounds": looped(functools.partial(curve_fit, bounds=(LOWER, UPPER)), 200),
         "curve_fit without them": looped(curve_fit, COUNT),
     }

@@ -106,7 +106,8 @@ def differential_evolution(tally: Tally, seed: int) -> None:
     least_squares(tally, found.x)
 
 
-def minuit(tally: Tally, start: np.ndarray) -> None:
+def minuit(tally: Tally, start: np.ndarray, strategy: int = 1) -> None:
+    """Strategy 1 is its default. Strategy 0 takes no Hessian by differences."""
     import iminuit
 
     case = tally.case
@@ -115,11 +116,14 @@ def minuit(tally: Tally, start: np.ndarray) -> None:
         return np.nan_to_num(2 * np.asarray(case.compiled[0](x)) @ tally.jacobian(x))
 
     fitter = iminuit.Minuit(tally.squares, start, grad=gradient)
-    # Its tolerance is absolute, so it is told the size of the answer. Strategy 0 takes no Hessian by differences.
-    fitter.errordef, fitter.tol, fitter.strategy = case.target, 1e3 * case.tolerance**0.75, 0
+    # Its tolerance is absolute, so it is told the size of the answer.
+    fitter.errordef, fitter.tol, fitter.strategy = case.target, 1e3 * case.tolerance**0.75, strategy
     if case.is_bounded:
         fitter.limits = list(zip(case.lower, case.upper, strict=True))
     fitter.migrad(5000)
+
+
+MINUITS = {"iminuit": minuit, "iminuit, strategy 0": functools.partial(minuit, strategy=0)}
 
 
 def optimistix(tally: Tally, start: np.ndarray) -> None:
@@ -142,7 +146,7 @@ def _optimistix(residuals: Callable[..., Any], is_bounded: bool, tolerance: floa
         y = jax.scipy.special.logit((start - lower) / (upper - lower)) if is_bounded else start
         solver = optx.LevenbergMarquardt(tolerance**0.75, tolerance**0.75)
         found = optx.least_squares(
-            lambda y, _: residuals(point(y)), solver, y, max_steps=100 if is_bounded else 5000, throw=False
+            lambda y, _: residuals(point(y)), solver, y, max_steps=256 if is_bounded else 5000, throw=False
         )
         return point(found.value), 2 * found.state.f_info.as_min(), found.stats["num_steps"]
 

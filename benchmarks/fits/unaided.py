@@ -1,25 +1,23 @@
 """The hard fits, from their bounds alone."""
 
-import json
 import math
 from typing import Any
 
 import numpy as np
 
 import jaxglob
-from benchmarks.common import geometric_mean
-from benchmarks.fits import peers, release
+from benchmarks.fits import peers
 from benchmarks.fits.hard import HELD_OUT, TUNING, HardFit
 from jaxglob.analysis import table
 
-BUDGET = 2000
+BUDGET, ODE_BUDGET = 4000, 500
 """A peer runs until its first hit or this many calls, and is judged at the calls that jaxglob used."""
 SINGLE = "least_squares, once"
 PEERS = {
     SINGLE: peers.least_squares,
     "least_squares, restarted": peers.least_squares,
     "differential_evolution": peers.differential_evolution,
-    "iminuit": peers.minuit,
+    **peers.MINUITS,
     "Optimistix": peers.optimistix,
 }
 
@@ -41,17 +39,15 @@ def _ours(fit: HardFit, key: int) -> Record:
 def _theirs(fit: HardFit, solver: str, key: int) -> Record:
     case = peers.Case(fit.residuals, fit.target, *np.transpose(fit.bounds).astype(float), True, 1e-8)
     starts: Any = peers.random_starts(case, key)
-    tally = peers.Tally(case, BUDGET // 8 if fit.is_ode else BUDGET, stops_at_hit=True)
+    tally = peers.Tally(case, ODE_BUDGET if fit.is_ode else BUDGET, stops_at_hit=True)
     if solver == SINGLE:
         starts = [next(starts)]
     elif PEERS[solver] is peers.differential_evolution:
-        starts, tally.budget = [key], 500 if fit.is_ode else 2000
+        starts = [key]
     return {"problem": fit.name, "hit": peers.run(PEERS[solver], tally, starts).hit}
 
 
 def report(records: dict[str, list[Record]]) -> str:
-    released = json.loads(release.PATH.read_text())
-
     def column(solver: str, fit: HardFit, field: str) -> np.ndarray:
         return np.array([run[field] for run in records[solver] if run["problem"] == fit.name])
 
@@ -65,15 +61,11 @@ def report(records: dict[str, list[Record]]) -> str:
             "calls to the end": round(calls.mean()),
         }
 
-    own, shares, savings = [], [], []
+    own, shares = [], []
     for fit in HELD_OUT:
         own.append(row := ours(fit))
-        if old := released.get(fit.name):
-            savings.append(np.mean(old["calls"]) / row["calls to the end"])
-            spent = sum(old["hits"]) + (old["runs"] - len(old["hits"])) * np.mean(old["calls"])
-            row["release: solved"] = f"{len(old['hits'])} of {old['runs']}"
-            row["release: calls a hit"] = round(spent / max(len(old["hits"]), 1))
-            row["release: calls to the end"] = round(np.mean(old["calls"]))
+        if row["calls to the end"] > (ODE_BUDGET if fit.is_ode else BUDGET):
+            raise ValueError(f"The peers had fewer calls than jaxglob on {fit.name}. Raise their budget.")
         budgets = {
             solver: math.inf if solver in ("jaxglob", SINGLE) else row["calls to the end"] + 1
             for solver in records
@@ -86,11 +78,9 @@ def report(records: dict[str, list[Record]]) -> str:
         {"fit": name} | {solver: f"{value:.0%}" for solver, value in share.items()}
         for name, share in zip(names, shares, strict=True)
     ]
-    saving = f"minimize of the release takes {geometric_mean(savings):.1f} times the calls to end (geometric mean)."
     return "\n\n".join(
         [
             table(own),
-            saving,
             "The share of runs solved:",
             table(compared),
             "The fits used for tuning:",
