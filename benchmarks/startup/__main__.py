@@ -12,7 +12,7 @@ from time import perf_counter
 from typing import NamedTuple
 
 import jax
-import scipy.optimize
+import numpy as np
 
 import jaxglob
 from benchmarks.common import machine, use_float64
@@ -28,16 +28,17 @@ PAGE = "docs/results/startup.md"
 class Case(NamedTuple):
     title: str
     problem: str
-    call: str
-    peer: str
+    calls: tuple[str, ...]
+    peers: tuple[str, ...]
     minimum: float
 
 
+ANNEALING = ("dual_annealing, NumPy",)
+EVOLUTIONS = tuple(f"differential_evolution, {form}" for form in ("odeint", "Diffrax", "vectorized Diffrax"))
 CASES = (
-    Case("Damped wave, 4 parameters", "wave", "minimize", "dual_annealing", 1.7431),
-    Case("Rastrigin, 10 variables", "rastrigin", "minimize", "dual_annealing", 0.0),
-    Case("Diffrax model, 4 rates", "ode", "minimize", "differential_evolution", 2.8924),
-    Case("Diffrax model, 4 rates", "ode", "least_squares", "differential_evolution", 2.8924),
+    Case("Damped wave, 4 parameters", "wave", ("minimize", "least_squares"), ANNEALING, 1.7431),
+    Case("Rastrigin, 10 variables", "rastrigin", ("minimize",), ANNEALING, 0.0),
+    Case("ODE, 4 rates", "ode", ("minimize", "least_squares"), EVOLUTIONS, 2.8924),
 )
 
 
@@ -56,45 +57,44 @@ def run_script(problem: str, solver: str, seed: int, cache: str) -> Outcome:
     return Outcome(perf_counter() - start, float(value), int(nfev))
 
 
-def scripts(runs: int) -> list[dict[str, str]]:
-    """The two sides take turns, so that both meet the same state of the machine."""
-    rows = []
+def scripts(runs: int) -> list[dict[str, str | None]]:
+    """The solvers take turns, so that all meet the same state of the machine."""
+    rows: list[dict[str, str | None]] = []
     for case in CASES:
+        solvers = case.calls + case.peers
         with tempfile.TemporaryDirectory() as cache:
-            first = run_script(case.problem, case.call, 0, cache)
-            pairs = [
-                [run_script(case.problem, solver, seed, cache) for solver in (case.call, case.peer)]
-                for seed in range(runs)
+            firsts = {call: run_script(case.problem, call, 0, cache).seconds for call in case.calls}
+            turns = [
+                [run_script(case.problem, each, seed, cache) for each in solvers] for seed in range(runs)
             ]
-        sides = list(zip(*pairs, strict=True))
-        ours, theirs = (statistics.median(outcome.seconds for outcome in side) for side in sides)
-        solved = [sum(outcome.value < case.minimum + 1e-3 for outcome in side) for side in sides]
-        rows.append(
-            {
-                "Script": f"{case.title}: {case.call}",
-                "jaxglob": f"{ours:.1f} s",
-                "SciPy": f"{theirs:.1f} s, {case.peer}",
-                "jaxglob / SciPy": f"{ours / theirs:.2f}",
-                "Solved, jaxglob and SciPy": f"{solved[0]} and {solved[1]} of {runs}",
-                "First ever run": f"{first.seconds:.1f} s",
-            }
-        )
-        print(rows[-1], [[outcome[1:] for outcome in side] for side in sides], flush=True)
+        outcomes = dict(zip(solvers, zip(*turns, strict=True), strict=True))
+        medians = {name: statistics.median(run.seconds for run in each) for name, each in outcomes.items()}
+        quickest = min(medians[peer] for peer in case.peers)
+        for name, each in outcomes.items():
+            rows.append(
+                {
+                    "Script": case.title,
+                    "Solver": f"jaxglob.{name}" if name in firsts else name,
+                    "Solved": f"{sum(run.value < case.minimum + 1e-3 for run in each)} of {runs}",
+                    "Time": f"{medians[name]:.1f} s",
+                    "Over the quickest SciPy": f"{medians[name] / quickest:.2f}",
+                    "First ever run": f"{firsts[name]:.1f} s" if name in firsts else None,
+                }
+            )
+            print(rows[-1], [run[1:] for run in each], flush=True)
     return rows
 
 
 def repeated_calls() -> list[dict[str, str]]:
     """One jitted function, solved again and again with 3,000 evaluations each time."""
-    fun, bounds = script.rastrigin()
-    fun = jax.jit(fun)
+    in_numpy = script.rastrigin(np)
+    fun, bounds = jax.jit(script.rastrigin(jax.numpy).fun), in_numpy.bounds
 
     def solve(**options: str) -> object:
         return jaxglob.minimize(fun, bounds=bounds, max_evals=3000, **options).fun
 
     calls = {
-        "dual_annealing": lambda: (
-            scipy.optimize.dual_annealing(lambda x: float(fun(x)), bounds, maxfun=3000).fun
-        ),
+        "dual_annealing": lambda: script.annealed(in_numpy.fun, in_numpy, maxfun=3000).fun,
         'loop="python"': lambda: solve(loop="python"),
         'loop="compiled"': lambda: solve(loop="compiled"),
         "inside jax.jit": jax.jit(solve),
@@ -117,7 +117,7 @@ def repeated_calls() -> list[dict[str, str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--publish", action="store_true", help="write the tables for this version of JAX")
+    parser.add_argument("--publish", action="store_true", help="write the tables into the manual")
     parser.add_argument("--ordinary", action="store_true", help="only time ten calls on an empty cache")
     options = parser.parse_args()
     use_float64()
@@ -134,10 +134,7 @@ def main() -> None:
         text = f"{headline}\n\n{table(repeated_calls(), 'markdown')}\n\n{machine('scipy', 'diffrax')}."
     print(text)
     if options.publish:
-        is_oldest = jax.__version__.startswith("0.10.")
-        publish(PAGE, "oldest" if is_oldest else "newest", text)
-        if not is_oldest:
-            publish("README.md", "startup", headline)
+        publish(PAGE, "scripts", text)
 
 
 if __name__ == "__main__":
