@@ -51,10 +51,10 @@ print(f"visible reflectance: SLSQP {local.fun:.2f}%, jaxglob {result.fun:.2f}% w
 
 grid = np.linspace(400, 1700, 400)
 figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
-ax.axvspan(VISIBLE[0], VISIBLE[-1], color="0.9")
+ax.axvspan(VISIBLE[0], VISIBLE[-1], color="0.9", label="visible light, to be passed")
 ax.plot(grid, reflectance(local.x, grid), "C1--", label="SLSQP from quarter waves")
 ax.plot(grid, reflectance(result.x, grid), "C0", label="jaxglob")
-ax.plot(LASER, 0.3, "k^", label="least for the laser")
+ax.plot(LASER, 0.3, "k^", label="least reflectance for the laser")
 ax.set(xlabel="wavelength (nm)", ylabel="reflectance")
-figure.legend(loc="outside upper center", ncols=3)
+figure.legend(loc="outside upper center", ncols=2)
 figure.savefig(sys.argv[1] if sys.argv[1:] else "coating.png", dpi=90)

@@ -37,13 +37,13 @@ truths = lower + (upper - lower) * rng.uniform(0.1, 0.9, (1000, 3))
 signals = np.array([wave(truth) for truth in truths]) + rng.normal(0, 0.05, (1000, times.size))
 
 fits = np.asarray(jax.jit(jax.vmap(fit))(signals).x)
-local_fits = np.array([fit_locally(data) for data in signals[:100]])
+local_fits = np.array([fit_locally(data) for data in signals])
 right = np.abs(fits - truths)[:, 2] < 0.3
-local_right = np.abs(local_fits - truths[:100])[:, 2] < 0.3
-print(f"right frequency: SciPy {local_right.mean():.0%} of 100, jaxglob {right.mean():.1%} of 1,000")
+local_right = np.abs(local_fits - truths)[:, 2] < 0.3
+print(f"right frequency: SciPy {local_right.mean():.1%}, jaxglob {right.mean():.1%} of 1,000")
 
 figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
-ax.plot(truths[:100, 2], local_fits[:, 2], "C1x", label="SciPy from the middle of the box")
+ax.plot(truths[:, 2], local_fits[:, 2], "C1x", markersize=3, label="SciPy from the middle of the box")
 ax.plot(truths[:, 2], fits[:, 2], "C0.", markersize=3, label="jaxglob")
 ax.set(xlabel="true frequency", ylabel="fitted frequency")
 figure.legend(loc="outside upper center", ncols=2)

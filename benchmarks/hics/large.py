@@ -119,11 +119,11 @@ def draw(paths: dict[str, Path]) -> None:
         values.semilogy(thousands, path.excess, color="C2", label="f - f*")
         lengths.semilogy(thousands, path.radius, color="C1", drawstyle="steps-post", label="radius")
         lengths.semilogy(thousands, path.distance, color="C0", label="distance (root mean square)")
-        values.set_title(name)
+        values.set(title=name, ylabel="-log(f / f*)" if name.endswith("±1000") else "f - f*")
         lengths.set_xlabel("thousands of moves")
     for ax in axes.flat:
         ax.grid(alpha=0.3)
-    axes[0, 0].set_ylabel("f - f*")
+    figure.suptitle("Plain HiCS by a shortcut, which finds the best vertex without evaluating them all")
     axes[1, 0].set_ylabel("length")
     figure.legend(handles=axes[1, 0].lines, loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(FIGURES / FIGURE, dpi=100)

@@ -14,16 +14,16 @@ def draw_profiles(measured: Measured) -> None:
     small = [name for name, row in table2.items() if "VNSb" in row]
     panels = {
         f"To the end, {len(common)} problems": {
-            "jaxglob": [ours[name].nfev for name in common],
+            "jaxglob's VNS": [ours[name].nfev for name in common],
             "paper's VNS": [table2[name]["VNS"] for name in common],
             **{rival: [table2[name][rival] for name in common] for rival in RIVALS},
         },
         f"To the first hit, {len(table4)} problems": {
-            "jaxglob": [ours[name].to_hit for name in table4],
+            "jaxglob's VNS": [ours[name].to_hit for name in table4],
             "paper's VNS": [row["VNS"] for row in table4.values()],
             "GVNS": [row["GVNS"] for row in table4.values()],
         },
-        f"jaxglob's variants, {len(small)} problems": {
+        f"Variants of jaxglob's VNS, {len(small)} problems": {
             variant: [measured[variant][name].nfev for name in small] for variant in VARIANTS
         },
     }
