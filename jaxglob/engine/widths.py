@@ -3,7 +3,7 @@
 FULL = 2**22
 """About so many elements keep a GPU busy. More lanes would only take more memory."""
 MOST_LANES = 256
-"""No method opens more by default."""
+"""Those of a multistart. No method opens more by default."""
 
 
 def widest(size: int, residuals: int) -> int | None:

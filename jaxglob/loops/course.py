@@ -47,10 +47,7 @@ class Course:
         """The latest position at which the budget cannot have cut a batch short."""
         self._failed: list[int] = []
         """Rows whose call began and gave nothing. The result counts them, and a resumed run tries again."""
-        self._jac = (
-            {1: "2-point", 2: "3-point"}.get(plan.difference_points, "given"),
-            int(settings.gradient_price),
-        )
+        self._solver_settings = concrete(solver_settings(plan, settings))
         self._begin()
 
     @property
@@ -136,7 +133,7 @@ class Course:
             return stack
 
         with scope():
-            solver = find_solver(solver_plan(self.plan, self.settings), self._of_solver(self.settings))
+            solver = find_solver(solver_plan(self.plan, self.settings), self._solver_settings)
             solver.made_ready(self.plan.variables.further_starts > 0)
         self.loop = PythonLoop(solver, self._evaluate, True, scope)
         self._context = self._prepared(self.settings)
@@ -161,7 +158,8 @@ class Course:
         return self.sheet if self.sheet and self.sheet.at is self.at else None
 
     def _of_solver(self, settings: Settings) -> Settings:
-        return concrete(solver_settings(self.plan, settings))
+        is_own = settings is self.settings
+        return self._solver_settings if is_own else concrete(solver_settings(self.plan, settings))
 
     def _prepared(self, settings: Settings) -> Any:
         return self.loop.prepare(self._of_solver(settings))
@@ -179,9 +177,18 @@ class Course:
         return told._replace(buffers=self.loop.outline.buffers_of(run))
 
     def _flat_result(self, at: Position) -> Result:
-        result, n = self.loop.result(self._context, at), self.plan.variables.layout.size
-        result = dataclasses.replace(result, aux=at.aux, jac_mode=self._jac[0], jac_price=self._jac[1])
-        return with_points(result, lambda points: points[..., :n])
+        n = self.plan.variables.layout.size
+        return with_points(self._result_in(self.loop, self._context, at), lambda points: points[..., :n])
+
+    def _result_in(self, loop: PythonLoop, context: Any, at: Position) -> Result:
+        """With the solver's points, which are flat and may be padded."""
+        mode, price = self._jac()
+        return dataclasses.replace(loop.result(context, at), aux=at.aux, jac_mode=mode, jac_price=price)
+
+    def _jac(self) -> tuple[str, int]:
+        """How derivatives are taken, and their price."""
+        mode = {1: "2-point", 2: "3-point"}.get(self.plan.difference_points, "given")
+        return mode, int(self.settings.gradient_price)
 
     def _minima(self, at: Position) -> Minima:
         return self._flat_result(at).minima

@@ -199,7 +199,7 @@ class SwitchingCourse(Course):
 
     @functools.cached_property
     def _solver(self) -> Solver:
-        return find_solver(solver_plan(self.plan, self.settings), self._of_solver(self.settings))
+        return find_solver(solver_plan(self.plan, self.settings), self._solver_settings)
 
     def _python_loop(self) -> PythonLoop:
         if self._python is None:
@@ -224,7 +224,7 @@ class SwitchingCourse(Course):
             if (loop := experience.loop) is None:
                 # The solver's parts need no tracing, but JAX ties the outputs of an exported program to their device.
                 is_shared = has_one_device() and is_on_default_device(self._setup.mesh, self._inputs)
-                plan, settings = solver_plan(self.plan, self.settings), self._of_solver(self.settings)
+                plan, settings = solver_plan(self.plan, self.settings), self._solver_settings
                 parts = self._solver.parts if is_shared else Parts(plan, settings, False)
                 loop = experience.loop = CompiledLoop(
                     self._model, self._setup, parts, self._device, settings, self._data, is_spare=not wait
@@ -249,7 +249,7 @@ class SwitchingCourse(Course):
         if loop is self.loop:
             return
         data = () if loop is self._python else (self._data,)
-        context = loop.prepare(self._of_solver(self.settings), *data)
+        context = loop.prepare(self._solver_settings, *data)
         at = self.at and loop.resume(
             context if settings is self.settings else loop.prepare(self._of_solver(settings), *data),
             self.at._replace(aux=jax.device_get(self.at.aux)),
@@ -300,17 +300,15 @@ class SwitchingCourse(Course):
         at = self.at or self.loop.start(self._context)
         if self.in_python or self._change_at is not None:
             assert self._python is not None
-            context = (
-                self._context if self.in_python else self._python.prepare(self._of_solver(self.settings))
-            )
-            result = self._python.result(context, at._replace(buffers=jax.device_get(at.buffers)))
-            result = dataclasses.replace(
-                result, aux=at.aux, jac_mode=self._model.mode, jac_price=self._model.price
-            )
+            context = self._context if self.in_python else self._python.prepare(self._solver_settings)
+            result = self._result_in(self._python, context, at._replace(buffers=jax.device_get(at.buffers)))
             result = jax.device_put(with_points(result, self.plan.variables.layout.unflatten))
         else:
             result = at.result
         return dataclasses.replace(result, nerr=jax.device_put(np.int32(at.nerr))) if at.nerr else result
+
+    def _jac(self) -> tuple[str, int]:
+        return self._model.mode, self._model.price
 
     def _minima(self, at: Position) -> Minima:
         return self._result_of_arrays().minima

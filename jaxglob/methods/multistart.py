@@ -14,6 +14,7 @@ from jaxglob.engine.arrays import lowest
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
 from jaxglob.engine.tally import Tally, counted_values, level_of
+from jaxglob.engine.widths import MOST_LANES
 from jaxglob.local.curvature import with_inverses
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
@@ -76,7 +77,7 @@ class Multistart(Method):
     migrations: ClassVar = (_with_tally, with_inverses)
 
     def init(self, task: Task, key: jax.Array) -> State:
-        numbers = jnp.arange(self.lanes or task.width(4, 256), dtype=jnp.int32)
+        numbers = jnp.arange(self.lanes or task.width(4, MOST_LANES), dtype=jnp.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
         lanes = abandon(lanes, ~self._wanted(task, numbers))
         minima, tally, unknown = (

@@ -31,7 +31,7 @@ from jaxglob.methods.vns import screening
 from jaxglob.methods.vns.interruption import Interruption
 from jaxglob.methods.vns.minima import has_best, is_lower, lowest, record_minima
 from jaxglob.methods.vns.neighbours import draw_neighbours, principal_axes
-from jaxglob.methods.vns.starts import draw_starts, given_starts
+from jaxglob.methods.vns.starts import draw_starts
 from jaxglob.methods.vns.state import (
     ANALYSE,
     DESCEND,
@@ -128,7 +128,7 @@ class VNS(Method):
             stage=LAUNCH,
             key=key,
             # The cold start is one search to convergence, from the first of these points.
-            role=jnp.where(self.warm_start | (given_starts(task.space) > 1), STARTS, FOLLOW_UP),
+            role=jnp.where(self.warm_start | (task.space.opening_rows > 0), STARTS, FOLLOW_UP),
             lanes=lanes,
             minima=Archive.empty(task.space),
             best=best,
@@ -250,7 +250,7 @@ class VNS(Method):
         """How many lanes each role uses."""
         # With fewer than the paper's, a phase would try too few directions.
         default = max(5, task.width(5, 64))
-        return max(self.starts or default, given_starts(task.space)), self.neighbours or default, 1
+        return max(self.starts or default, task.space.opening_rows), self.neighbours or default, 1
 
 
 def _leader(lanes: Lane) -> jax.Array:

@@ -7,10 +7,6 @@ from jaxglob.engine import random
 from jaxglob.problem.space import Space
 
 
-def given_starts(space: Space) -> int:
-    return 0 if space.starts is None else len(space.starts)
-
-
 def draw_starts(space: Space, key: jax.Array, count: int, failed_rounds: jax.Array | int) -> jax.Array:
     """The user's, and then even draws as in the paper, except in a box that is far too wide for those."""
     numbers = failed_rounds * count + jnp.arange(count, dtype=jnp.int32)
