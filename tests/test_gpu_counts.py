@@ -45,6 +45,26 @@ def test_launches_waits_and_bytes_are_counted():
     assert costs.of_run(schedule, collections.Counter({(4, 0): 3})) == test * 4 + body * 3
 
 
+def test_a_choice_is_charged_for_the_branch_that_it_took():
+    schedule = Schedule("""
+%yes (row: f32[100]) -> f32[100] {
+  %row = f32[100]{0} parameter(0)
+  ROOT %spare = f32[100]{0} copy(%row)
+}
+%no (row: f32[100]) -> f32[100] {
+  ROOT %row = f32[100]{0} parameter(0)
+}
+ENTRY %main (flag: pred[], row: f32[100]) -> f32[100] {
+  %flag = pred[] parameter(0)
+  %row = f32[100]{0} parameter(1)
+  ROOT %one = f32[100]{0} conditional(%flag, %row, %row), true_computation=%yes, false_computation=%no, \
+metadata={op_name="f/site0/cond"}
+}
+""")
+    launches = [costs.of_run(schedule, collections.Counter({(0, flag): 1})).launches for flag in (0, 1)]
+    assert launches == [0, 1]
+
+
 def test_a_batch_takes_the_rounds_of_its_slowest_member():
     count_down, starts = (
         jax.vmap(lambda n: jax.lax.while_loop(lambda n: n > 0, lambda n: n - 1, n)),

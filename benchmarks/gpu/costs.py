@@ -50,7 +50,7 @@ def of_run(schedule: Schedule, rounds: Rounds) -> Cost:
 
 def of_round(schedule: Schedule, loop: Instruction, inner_rounds: int) -> Cost:
     """One round of a loop. Inner loops of unknown length take `inner_rounds`. With none, choices take their
-    cheapest branch, and otherwise their dearest."""
+    cheapest branch, and otherwise the one that copies most."""
 
     def of(name: str) -> Cost:
         total = _kernels(schedule, name)
@@ -61,8 +61,9 @@ def of_round(schedule: Schedule, loop: Instruction, inner_rounds: int) -> Cost:
                 total += (Cost(waits=1) + of(each.called[0])) * (1 + inner_rounds)
                 total += of(each.called[1]) * inner_rounds
             elif each.opcode == "conditional":
-                pick = max if inner_rounds else min
-                total += Cost(waits=1) + pick(map(of, each.called), key=lambda cost: cost.moved)
+                branches = sorted(map(of, each.called), key=lambda cost: cost.moved)
+                total += Cost(waits=1)
+                total += max(branches, key=lambda cost: cost.copied) if inner_rounds else branches[0]
             elif each.opcode == "call":
                 total += of(each.called[0])
         return total

@@ -26,7 +26,9 @@ class Instruction(NamedTuple):
     @property
     def called(self) -> list[str]:
         """The computations that it calls: for a loop the test and the body, and for a choice its branches."""
-        return [name for names in _CALLED.findall(self.attributes) for name in _NAME.findall(names)]
+        called = [name for names in _CALLED.findall(self.attributes) for name in _NAME.findall(names)]
+        # JAX numbers the false branch 0, and XLA prints it last.
+        return called[::-1] if "true_computation=" in self.attributes else called
 
     @property
     def known_rounds(self) -> int | None:
