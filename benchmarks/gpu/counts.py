@@ -34,7 +34,7 @@ class Footprint(NamedTuple):
 def footprint(program: Program, stage: int = 0) -> Footprint:
     arguments = program.arguments(0)
     with h100.as_on_a_gpu():
-        compiled = h100.compiled(program.function, arguments)
+        compiled = h100.compiled(program.function, arguments, program.donated)
     schedule = Schedule(compiled.as_text())
     main = costs.main_loop(schedule)
     if program.has_stages:
@@ -107,8 +107,8 @@ TABLES: dict[str, dict[str, Callable[[], Row]]] = {
         **{method: _in_small(programs.search, method) for method in METHODS},
         "auto, a plain call": _in_small(plain.search, "auto"),
         "a fit": _solved(programs.fits, None),
-        "100 fits under vmap": _solved(programs.fits, 100, seeds=range(1)),
-        "100 fits, 4 lanes": _solved(programs.fits, 100, seeds=range(1), method=jaxglob.Auto(lanes=4)),
+        "1,000 fits under vmap": _solved(programs.fits, 1000, seeds=range(1)),
+        "1,000 fits, 4 lanes": _solved(programs.fits, 1000, seeds=range(1), method=jaxglob.Auto(lanes=4)),
     },
     "gpu-large": {
         "bare objective, 1e6": _large(peers.bare, "wells", LARGE, 1),

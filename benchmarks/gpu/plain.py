@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxglob
 from benchmarks.gpu.h100 import as_on_a_gpu
-from benchmarks.gpu.programs import BUDGET, GAP, Program, box_and_shift, shifted
+from benchmarks.gpu.programs import BUDGET, Program, box_and_shift, keywords, shifted
 from jaxglob.api.preparing import prepare
 from jaxglob.engine.padding import solver_plan, solver_settings, with_room
 from jaxglob.loops.compiled import START, CompiledLoop
@@ -28,16 +28,7 @@ def search(method: str, objective: str, size: int) -> Program:
     fun = shifted(objective)
 
     def prepared(seed: int) -> tuple[Any, ...]:
-        lower, upper, shift, _ = box_and_shift(size, seed)
-        given = inspect.signature(jaxglob.minimize).bind(
-            fun,
-            bounds=jaxglob.Bounds(lower, upper),
-            args=(shift,),
-            method=method,
-            key=seed,
-            max_evals=BUDGET,
-            target=GAP,
-        )
+        given = inspect.signature(jaxglob.minimize).bind(fun, **keywords(method, *box_and_shift(size, seed)))
         given.apply_defaults()
         with as_on_a_gpu():
             call = prepare(*given.args, **given.kwargs)
@@ -54,7 +45,8 @@ def search(method: str, objective: str, size: int) -> Program:
         blank = [np.zeros(shape.shape, shape.dtype) for shape in parts.outline.packings["state"].shapes()]
         return (
             *loop.prepare(settings, call.inputs),
-            (blank, call.model.aux_shapes),
+            blank,
+            call.model.aux_shapes,
             np.int32([BUDGET + 1, START]),
         )
 
@@ -62,4 +54,4 @@ def search(method: str, objective: str, size: int) -> Program:
         outputs = loop.jaxglob_search(*arguments)
         return outputs[1].success, outputs
 
-    return Program(solve, arguments)
+    return Program(solve, arguments, donated=loop.donated)

@@ -24,6 +24,8 @@ class Program(NamedTuple):
     """From a seed."""
     has_stages: bool = True
     """Whether its main loop holds a loop for each stage. If not, a round of the main loop is a step."""
+    donated: tuple[int, ...] = ()
+    """The arguments that it may overwrite."""
 
 
 def wells(x: jax.Array) -> jax.Array:
@@ -43,17 +45,15 @@ def box_and_shift(size: int, seed: int) -> tuple[Any, ...]:
     return np.full(size, LOWER, np.float32), np.full(size, UPPER, np.float32), shift, np.int32(seed)
 
 
+def keywords(method: Any, lower: Any, upper: Any, shift: Any, key: Any) -> dict[str, Any]:
+    """For `minimize`, from what `box_and_shift` gives."""
+    limits = {"max_evals": BUDGET, "target": GAP}
+    return {"bounds": jaxglob.Bounds(lower, upper), "args": (shift,), "method": method, "key": key} | limits
+
+
 def search(method: Any, objective: str, size: int) -> Program:
-    def solve(lower: jax.Array, upper: jax.Array, shift: jax.Array, key: jax.Array) -> Any:
-        result = jaxglob.minimize(
-            shifted(objective),
-            bounds=jaxglob.Bounds(lower, upper),
-            args=(shift,),
-            method=method,
-            key=key,
-            max_evals=BUDGET,
-            target=GAP,
-        )
+    def solve(*arguments: jax.Array) -> Any:
+        result = jaxglob.minimize(shifted(objective), **keywords(method, *arguments))
         return result.success, result
 
     return Program(solve, functools.partial(box_and_shift, size))

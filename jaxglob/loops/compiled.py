@@ -27,7 +27,7 @@ from jaxglob.tracing.programs import on_current_mesh
 from jaxglob.xla.fusion import equals_unmerged
 
 MOST_KEPT_BYTES = 2**20
-"""A blank state up to this size is kept between searches."""
+"""A blank state up to this size is kept between searches. On an accelerator a larger state is updated in place."""
 GO_ON, START, RESUME = range(3)
 """How a slice opens."""
 
@@ -58,9 +58,16 @@ class CompiledLoop:
         self._sharding, self._blank = replicated(setup.mesh) if setup.mesh else device, None
         self.evaluations = 64
         """About how many fill a slice, as the last search showed."""
-        self._program = jit_in_mesh(self.jaxglob_search)
-        lowered = self._program.lower(*self.prepare(settings, inputs), self._blanks(), np.zeros(2, np.int32))
+        self._program = jit_in_mesh(self.jaxglob_search, self.donated)
+        lowered = self._program.lower(*self.prepare(settings, inputs), *self._blanks(), np.zeros(2, np.int32))
         self.compilation = in_thread(lowered.compile, is_spare=is_spare)
+
+    @functools.cached_property
+    def donated(self) -> tuple[int, ...]:
+        """The arguments that the program overwrites. Never the aux, which the last result holds too."""
+        shapes = self.outline.packings["state"].shapes()
+        is_large = sum(shape.size * shape.dtype.itemsize for shape in shapes) > MOST_KEPT_BYTES
+        return (2,) if self._setup.plan.on_accelerator and is_large else ()
 
     def prepare(self, settings: Settings, inputs: Inputs) -> Context:
         return self.outline.packings["settings"].pack(settings), inputs
@@ -72,18 +79,24 @@ class CompiledLoop:
         carry = jax.device_put(jax.device_get((at.buffers, at.aux)), self._sharding)
         return next(self._slice(context, carry, at.nerr, 0, RESUME))[0]
 
-    def steps(self, context: Context, at: Position | None, pause: int) -> Iterator[tuple[Position, bool]]:
-        """The position at the pause, and whether any derivative was repaired on the way."""
+    def steps(
+        self, context: Context, at: Position | None, pause: int, keeps: bool = False
+    ) -> Iterator[tuple[Position, bool]]:
+        """The position at the pause, and whether any derivative was repaired on the way.
+
+        The result in `at` stays readable, but its buffers may not, unless the caller `keeps` them.
+        """
         if at is None:
             return self._slice(context, self._blanks(), 0, pause, START)
-        return self._slice(context, (at.buffers, at.aux), at.nerr, pause, GO_ON)
+        buffers = jax.device_put(at.buffers, may_alias=False) if keeps and self.donated else at.buffers
+        return self._slice(context, (buffers, at.aux), at.nerr, pause, GO_ON)
 
     def _slice(
         self, context: Context, carry: Any, nerr: int, pause: int, opening: int
     ) -> Iterator[tuple[Position, bool]]:
         # On a mesh, `jit` finds the same program in its cache, or compiles one for data that are split otherwise.
         program = self._program if isinstance(self._sharding, NamedSharding) else self.compilation.result()
-        buffers, result, has_repaired = program(*context, carry, np.array([pause, opening], np.int32))
+        buffers, result, has_repaired = program(*context, *carry, np.array([pause, opening], np.int32))
 
         def reached() -> tuple[Position, bool]:
             due, nfev, _ = gauge(buffers)
@@ -112,8 +125,10 @@ class CompiledLoop:
         )
         return blank
 
-    def jaxglob_search(self, settings: Buffers, inputs: Inputs, carry: Any, orders: jax.Array) -> Any:
-        settings, (buffers, aux), (pause, opening) = on_current_mesh((settings, carry, orders))
+    def jaxglob_search(
+        self, settings: Buffers, inputs: Inputs, buffers: Buffers, aux: Any, orders: jax.Array
+    ) -> Any:
+        settings, buffers, aux, (pause, opening) = on_current_mesh((settings, buffers, aux, orders))
         parts, mesh = self._parts, self._setup.mesh
         context = parts["prepare"](settings)
         openings = [

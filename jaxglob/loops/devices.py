@@ -85,7 +85,7 @@ def replicated(mesh: Any) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec())
 
 
-def jit_in_mesh(function: Callable[..., Any]) -> Any:
+def jit_in_mesh(function: Callable[..., Any], donated: tuple[int, ...] = ()) -> Any:
     """`jax.jit`, with new arrays on the explicit mesh of the inputs."""
 
     @functools.wraps(function)
@@ -94,7 +94,7 @@ def jit_in_mesh(function: Callable[..., Any]) -> Any:
             return function(*inputs)
 
     # An input that nothing reads may be the only one that names the mesh's devices.
-    return jax.jit(in_mesh, keep_unused=True)
+    return jax.jit(in_mesh, keep_unused=True, donate_argnums=donated)
 
 
 def on_each_device(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:

@@ -166,7 +166,7 @@ class SwitchingCourse(Course):
             # Two empty slices: one ends all compiling before any clock starts, and the other times a pause.
             self.at = self.uncut = self.loop.start(self._context)
             start = monotonic()
-            list(self.loop.steps(self._context, self.at, 0))
+            self._run_to(self.settings, 0, math.inf)
             self._seconds = max(STRETCH_SECONDS, (monotonic() - start) / PAUSE_SHARE)
 
     def _began_in_python(self) -> bool:
@@ -277,7 +277,8 @@ class SwitchingCourse(Course):
     def _run_to(self, settings: Settings, pause: int, until: float) -> None:
         if not self.in_python:
             context = self._context if settings is self.settings else self._prepared(settings)
-            for at, has_repaired in self.loop.steps(context, self.at, pause):
+            # A checkpoint may need the state from before the slice, and the progress bar that from before Ctrl-C.
+            for at, has_repaired in self.loop.steps(context, self.at, pause, keeps=self._is_watched):
                 self.at, self.uncut = at, at if at.nfev < self.budget else self.at
                 self._has_repaired |= has_repaired
             return
