@@ -11,7 +11,7 @@ from jaxglob.engine.protocol import Decide, Stage
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
 from jaxglob.loops.devices import on_each_device
-from jaxglob.loops.dispatch import repeat_stages
+from jaxglob.loops.dispatch import repeat_packed, repeat_stages
 from jaxglob.loops.evaluation.chunks import Setup
 from jaxglob.loops.evaluation.repairs import repaired_rows
 from jaxglob.loops.evaluation.slopes import Lowest
@@ -53,6 +53,10 @@ def search(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Re
             return jnp.where(driver.status(carry[0]) == int(Status.RUNNING), carry[0].state.stage, NONE)
 
         lowest = Lowest.start(settings.box.dtype) if model.is_guarded else None
-        return repeat_stages([functools.partial(step, stage) for stage in driver.stages], due, (run, lowest))
+        steps = [functools.partial(step, stage) for stage in driver.stages]
+        # Packing copies the small arrays, which pays while the lanes leave the device mostly idle.
+        if setup.plan.on_accelerator and setup.plan.widest is None:
+            return repeat_packed(steps, due, (run, lowest), settings.box.dtype)
+        return repeat_stages(steps, due, (run, lowest))
 
     return dataclasses.replace(fused(whole)(settings, inputs), jac_mode=model.mode, jac_price=model.price)
