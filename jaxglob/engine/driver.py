@@ -84,7 +84,9 @@ class Driver:
     def decide(self, stage: Decide, run: Run) -> Run:
         # Without the barrier XLA would move work on the fields that this stage leaves alone out of its loop,
         # and so do it on every round of the stages.
-        held = lax.optimization_barrier(run.state)
+        # A small search on an accelerator is packed, and there the barrier would unpack each field by a kernel.
+        is_packed = self.plan.on_accelerator and self.plan.widest is None
+        held = run.state if is_packed else lax.optimization_barrier(run.state)
         state = _cast_like(stage.update(self._task_at(run.ledger), held), held)
         return run._replace(
             state=jax.tree.map(lambda new, same, old: old if new is same else new, state, held, run.state)
