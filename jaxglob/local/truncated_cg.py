@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.protocol import select
+from jaxglob.loops.dispatch import in_any_member
 
 # Both are empirical.
 RESIDUAL = 1e-3
@@ -31,6 +32,7 @@ def truncated_cg(
     upper: jax.Array,
     free: jax.Array,
     most_iterations: int,
+    in_lockstep: bool = False,
 ) -> tuple[jax.Array, jax.Array]:
     """Lower m(s) = g's + s'Hs / 2 over |s| <= 1 and lower <= s <= upper, moving only the free variables.
 
@@ -42,6 +44,8 @@ def truncated_cg(
     Args:
         times: The product with H.
         gradient: g, of length at most 1.
+        in_lockstep: Under `vmap`, members that have ended go through the others' restarts, in which nothing moves.
+            That spares a copy of every vector at each restart.
 
     Returns:
         The step, and the decrease -m(s).
@@ -74,22 +78,28 @@ def truncated_cg(
             )
 
         going = squared_residual(slope) > RESIDUAL**2
-        first = Iterate(step, slope, -jnp.where(free, slope, 0), step, jnp.int32(0), going)
-        return jax.lax.while_loop(lambda now: now.going, iterate, first)
+        first = Iterate(step, slope, -jnp.where(free, slope, 0), jnp.zeros_like(step), jnp.int32(0), going)
+        end = jax.lax.while_loop(lambda now: now.going, iterate, first)
+        # To begin with the step as the aim too would take a copy.
+        return end._replace(aim=jnp.where(end.iterations > 0, end.aim, end.step))
 
     Face = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
     def search_face(face: Face) -> Face:
         step, slope, free, restarts_left = face
-        end = descend(step, slope, free)
+        is_open = restarts_left >= 0 if in_lockstep else True
+        end = descend(step, slope, free & is_open)
         projected = jnp.clip(end.aim, lower, upper)
         cut, bent = (end.step, end.slope), (projected, gradient + times(projected))
-        step, slope = select(model(*bent) < model(*cut), bent, cut)
+        step, slope = select(is_open & (model(*bent) < model(*cut)), bent, cut)
         blocked = (projected != end.aim) & (step == projected)
         return step, slope, free & ~blocked, jnp.where(blocked.any(), restarts_left - 1, -1)
 
-    start = (jnp.zeros_like(gradient), gradient, free, jnp.int32(MOST_RESTARTS))
-    step, slope, *_ = jax.lax.while_loop(lambda face: face[3] >= 0, search_face, start)
+    def goes_on(face: Face) -> jax.Array:
+        return in_any_member(face[3] >= 0) if in_lockstep else face[3] >= 0
+
+    start = (jnp.zeros_like(gradient), jnp.where(free, gradient, 0), free, jnp.int32(MOST_RESTARTS))
+    step, slope, *_ = jax.lax.while_loop(goes_on, search_face, start)
     return step, -model(step, slope)
 
 

@@ -92,7 +92,7 @@ class TrustRegion(LocalSolver):
         steepness = normalised(downhill * units)[1]
         hessian = hessian.scaled(jnp.where(first & (steepness > 0), jnp.minimum(1, steepness / radius), 1))
         # An idle lane must not keep its batch waiting in the conjugate gradients.
-        trial, promise, interior = _subproblem(space, x, downhill, free & reply.live, Memory(hessian, radius))
+        trial, promise, interior = _subproblem(task, x, downhill, free & reply.live, Memory(hessian, radius))
 
         stationary = normalised(downhill)[1] <= self.gradient_tolerance
         measurable = (promise > space.eps * jnp.abs(value)) & (
@@ -148,13 +148,13 @@ def _next_radius(
 
 
 def _subproblem(
-    space: Space, x: jax.Array, gradient: jax.Array, free: jax.Array, memory: Memory
+    task: Task, x: jax.Array, gradient: jax.Array, free: jax.Array, memory: Memory
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The trial point, its predicted decrease, and whether it lies inside the radius.
 
     It is solved with the radius and the gradient's norm as units, so that no square leaves the dtype's range.
     """
-    units = stretch(space)
+    space, units = task.space, stretch(task.space)
     uphill, steepness = normalised(gradient * units)
     reach, factor = memory.radius * units, memory.radius / jnp.where(steepness > 0, steepness, 1)
     lower, upper = (space.lower - x) / reach, (space.upper - x) / reach
@@ -165,6 +165,7 @@ def _subproblem(
         upper,
         free,
         2 * memory.hessian.most_eigenvalues,
+        task.on_accelerator,
     )
     trial = jnp.where(step <= lower, space.lower, jnp.where(step >= upper, space.upper, x + reach * step))
     trial = jnp.where(jnp.isfinite(trial).all(), space.project(trial), x)

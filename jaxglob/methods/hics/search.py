@@ -104,6 +104,9 @@ class HiCS(Method):
         shrink = 1.0 if self.shrink is None else self.shrink
         finished = suspected_minimum & ~self._has_radius_left(space, state, shrink)
         radius = jnp.where(suspected_minimum & ~finished, shrink * state.radius, state.radius)
+        if task.on_accelerator:
+            # One kernel would read the old stretch and write the new, and need a copy for that.
+            finished, suspected_minimum = jax.lax.optimization_barrier((finished, suspected_minimum))
 
         return state._replace(
             stage=jnp.where(finished, FINISHED, SAMPLE),

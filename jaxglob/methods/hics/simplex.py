@@ -72,7 +72,7 @@ class ClosedForm(NamedTuple):
         cos, sin = rotation.links()
         prefix, _ = _prefix_and_spike(_count(size), size, dtype)
         shared, carry = rotation.run_chain(rotation.turn_ends(prefix))
-        mantissa, depth = _products(-sin)
+        mantissa, depth = _products(sin)
 
         rows = _count(size + 1)[None]
         places = _window_start(rows, size) + _count(2)[:, None]
@@ -159,10 +159,11 @@ def _recurrence(terms: jax.Array, factors: jax.Array) -> jax.Array:
     return lax.fori_loop(0, (steps + 1) // 2, twice, (terms, factors))[0]
 
 
-def _products(factors: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """factors[k] factors[k + 2] ..., short of the last two, as mantissa / 2^depth with |mantissa| near 1."""
-    eps = jnp.finfo(factors.dtype).eps
-    factors = _pad(jnp.where(jnp.abs(factors) < eps, eps, factors), 0, -2)
+def _products(sin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """(-sin[k]) (-sin[k + 2]) ..., short of the last two, as mantissa / 2^depth with |mantissa| near 1."""
+    eps = jnp.finfo(sin.dtype).eps
+    # The sign comes last. The chain overwrites its own -sin, which XLA would copy if it were read here too.
+    factors = -_pad(jnp.where(jnp.abs(sin) < eps, -eps, sin), 0, -2)
     depth = jnp.round(
         _recurrence(_pad(-jnp.log2(jnp.abs(factors)), 0, 2), jnp.ones(len(factors) + 2, eps.dtype))
     )
