@@ -278,7 +278,7 @@ def _propose(task: Task, memory: Memory, model: Model, reach: jax.Array) -> Prop
     predicted = -slope * dot(z, problem.gradient + dot(solution.matrix(problem), z) / 2)
     arrives = is_cut & (memory.approaches >= APPROACHES)
     trial = jnp.where(arrives, jnp.where(z > 0, space.upper, jnp.where(z < 0, space.lower, x)), x + z * reach)
-    is_newton = (solution.damping <= space.eps) & jnp.all(~is_cut | (z == 0))
+    is_newton = (solution.tries_left == 0) & (solution.damping <= space.eps) & jnp.all(~is_cut | (z == 0))
     return Proposal(
         jnp.clip(trial, space.lower, space.upper), jnp.where(predicted > 0, predicted, 0), is_cut, is_newton
     )
