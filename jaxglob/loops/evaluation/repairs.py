@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.rows import Rows
+from jaxglob.loops.dispatch import in_any_member
 from jaxglob.loops.evaluation.chunks import Setup, evaluate_rows
 from jaxglob.loops.evaluation.objective import answer
 from jaxglob.solvers.batch import Batch
@@ -68,23 +69,20 @@ def repaired_rows(model: Model, inputs: Inputs, rows: Rows, gradient: bool, setu
     def slopes(outputs: Outputs) -> dict[str, Any]:
         return {name: getattr(outputs, name) for name in ("gradient", "jacobian", "curvature")}
 
-    def again() -> dict[str, Any]:
+    def again(old: dict[str, Any]) -> dict[str, Any]:
         second = evaluate_rows(model, inputs, rows._replace(live=is_faulty), gradient, setup)
-        return jax.tree.map(functools.partial(_chosen, is_faulty, xp=jnp), slopes(second), slopes(first))
+        return jax.tree.map(functools.partial(_chosen, is_faulty, xp=jnp), slopes(second), old)
 
     # On one CPU, `vmap` runs the members of a batch one by one.
-    is_needed = is_faulty.any() if on_one_cpu() else _in_any_member(is_faulty.any())
-    return first._replace(**jax.lax.cond(is_needed, again, lambda: slopes(first)))
+    is_needed = is_faulty.any() if on_one_cpu() else in_any_member(is_faulty.any())
+    if setup.plan.on_accelerator:
+        # A loop of at most one round costs nothing when it is skipped, where a choice would copy the slopes.
+        _, last = jax.lax.while_loop(
+            lambda carry: carry[0], lambda carry: (False, again(carry[1])), (is_needed, slopes(first))
+        )
+        return first._replace(**last)
+    return first._replace(**jax.lax.cond(is_needed, again, lambda old: old, slopes(first)))
 
 
 def _chosen(is_faulty: Any, new: Any, old: Any, xp: ModuleType) -> Any:
     return xp.where(is_faulty.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_member(flag: jax.Array) -> jax.Array:
-    """Under `vmap`, one flag for the whole batch. With one for each member, a `cond` would run both branches."""
-    return flag
-
-
-_in_any_member.def_vmap(lambda _size, _axes, flags: (_in_any_member(flags.any()), False))
