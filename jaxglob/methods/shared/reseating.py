@@ -174,7 +174,7 @@ class Reseating(NamedTuple):
         # The peak on which the sweep began leads back to the same minimum.
         is_own = (jnp.abs(x - origin) < _spacing(x)) & (self.passes == 0)
         is_wrapped = (self._sweep.batches == 0) & _wraps(reply, x, origin)
-        peaks = self.peaks.joined(places, scores, is_own)
+        peaks = self.peaks.joined(places, scores, is_own, task.on_accelerator)
         peaks = select(is_wrapped, peaks.with_peak(x[0] + x[-1] - origin), peaks)
         sweep = self._sweep.stepped(reply, x, self.column(reply.gradient), easing, self._is_whole(task))
         first, second = lowest(peaks.scores), lowest(peaks.without_best().scores)

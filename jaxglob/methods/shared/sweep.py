@@ -106,7 +106,9 @@ class Peaks(NamedTuple):
             jnp.zeros(PEAKS, dtype), jnp.full(PEAKS, jnp.inf, dtype), jnp.zeros((), dtype), jnp.int32(0)
         )
 
-    def joined(self, places: jax.Array, scores: jax.Array, is_barred: jax.Array) -> "Peaks":
+    def joined(
+        self, places: jax.Array, scores: jax.Array, is_barred: jax.Array, at_once: bool = False
+    ) -> "Peaks":
         """With the points of a batch that score lower than both neighbours."""
         mean, batches = jnp.where(scores < jnp.inf, scores, self.typical).mean(), self.batches + 1
         peaks = self._replace(
@@ -114,6 +116,10 @@ class Peaks(NamedTuple):
         )
         padded, rows = jnp.pad(scores, 1, constant_values=jnp.inf), jnp.arange(len(scores), dtype=jnp.int32)
         scores = jnp.where((scores <= padded[:-2]) & (scores < padded[2:]) & ~is_barred, scores, jnp.inf)
+        if at_once:
+            # An accelerator would wait for the host at each round of the loop below.
+            highest, kept = jax.lax.top_k(-jnp.concatenate([self.scores, scores]), PEAKS)
+            return peaks._replace(places=jnp.concatenate([self.places, places])[kept], scores=-highest)
 
         def keep_lowest(carry: tuple[Peaks, jax.Array]) -> tuple[Peaks, jax.Array]:
             peaks, waiting = carry
