@@ -66,7 +66,14 @@ def _booked(task: Task, state: State) -> tuple[State, Point]:
         state.reseating.anew(state.fresh_turns),
         select(has_gained, state.reseating.after_gain(state.current.value - found.value), state.reseating),
     )
-    minima = state.minima.add_all(space, lanes.x, minimum_values(lanes))
+    values = minimum_values(lanes)
+    if task.on_accelerator:
+        # Each minimum that is added costs a wait, and most lanes end at the same one.
+        is_repeat = are_same(space, lanes.x, found.x) & (jnp.arange(len(values), dtype=jnp.int32) != row)
+        values = jnp.where(is_repeat & (values[row] < jnp.inf), jnp.inf, values)
+    minima, is_replaced = state.minima.add_tracking(space, lanes.x, values)
+    # The old archive itself could be kept only as a copy.
+    kept = minima._replace(value=jnp.where(is_replaced, jnp.inf, state.minima.value))
     tally = state.tally._replace(
         floor=jnp.where(improved, jnp.inf, jnp.minimum(state.tally.floor, best.value - level))
     )
@@ -86,7 +93,7 @@ def _booked(task: Task, state: State) -> tuple[State, Point]:
         ),
         is_checked=state.is_checked & ~improved,
         minima=minima,
-        tally=tally.following(space, state.minima, minima, best.value, level),
+        tally=tally.following(space, kept, minima, best.value, level),
         fresh_turns=state.fresh_turns + jnp.int32(state.kind == FRESH),
         improved_at=jnp.where(improved, state.spent, state.improved_at),
     ), ends
