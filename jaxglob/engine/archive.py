@@ -10,6 +10,7 @@ from jax import lax
 from jaxglob.engine.arrays import lowest_row, total
 from jaxglob.engine.large import LONG, with_row
 from jaxglob.problem.space import Space
+from jaxglob.xla.switch import default_platform
 
 CAPACITY = 32
 
@@ -54,6 +55,9 @@ class Archive(NamedTuple):
         is_twin = are_same(space, self.x, x) & (self.value < jnp.inf)
         row = lowest_row(jnp.where(is_twin, -jnp.inf, ranks))
         replaced = (jnp.arange(CAPACITY, dtype=jnp.int32) == row) & (value < self.value)
+        if default_platform() != "cpu":
+            # Otherwise the kernel that writes the rows searches them too, and needs a copy of them.
+            replaced, is_twin = lax.optimization_barrier((replaced, is_twin))
         if space.size < LONG:
             points = jnp.where(replaced[:, None], x[None], self.x)
         else:
