@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,10 @@ import pytest
 import jaxglob
 from jaxglob.checkpoint import storage
 from jaxglob.engine.widths import widest
+from jaxglob.local import damped_step
+from jaxglob.local.truncated_cg import truncated_cg
+from jaxglob.loops.compiled import CompiledLoop
+from tests import test_contract
 from tests.guesses import Guesses
 from tests.watched import assert_same, stop_after
 
@@ -68,12 +73,114 @@ def test_data_that_were_put_on_a_device_compile_the_search_once(compilations):
 
 @pytest.mark.crossing
 def test_numpy_data_are_uploaded_once(accelerator, monkeypatch):
-    from jaxglob.loops.compiled import CompiledLoop
-
     slices, run = [], CompiledLoop._slice
     monkeypatch.setattr(CompiledLoop, "_slice", lambda *given: slices.append(given[1][1][0]) or run(*given))
     jaxglob.minimize(lambda x, data: bowl(x[0], data), args=(np.ones(5000),), max_time=60, **FEW)
     assert len(slices) > 2 and len(set(map(id, slices))) == 1 and isinstance(slices[0], jax.Array)
+
+
+LARGE = {"bounds": jaxglob.Bounds(np.full(150_000, -5.0), 5), "method": Guesses(batch=2), "max_evals": 150}
+
+
+def with_first(x):
+    return bowl(x), x[0]
+
+
+@pytest.mark.crossing
+def test_a_large_state_is_updated_in_place_and_survives_ctrl_c(accelerator, monkeypatch):
+    given, kept, run = [], [], CompiledLoop._slice
+
+    def interrupted(loop, context, carry, nerr, pause, opening):
+        given.append(max(carry[0], key=np.size))
+        for at, has_repaired in run(loop, context, carry, nerr, pause, opening):
+            if any(kept):
+                raise KeyboardInterrupt  # The old state is gone, and the new one not yet kept.
+            kept.append(at.nfev)
+            yield at, has_repaired
+
+    monkeypatch.setattr(CompiledLoop, "_slice", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = jaxglob.minimize(with_first, has_aux=True, **LARGE)
+    assert given[-1].is_deleted() and result.status == jaxglob.Status.INTERRUPTED
+    assert (
+        result.nfev == kept[-1] and result.aux == result.x[0] and result.fun == pytest.approx(bowl(result.x))
+    )
+
+
+@pytest.mark.crossing
+def test_a_large_state_is_kept_for_a_checkpoint(accelerator, tmp_path):
+    options, seen = LARGE | {"has_aux": True, "checkpoint": tmp_path / "run.npz"}, []
+    # An odd budget cuts the last batch, so the file needs the state from before it.
+    jaxglob.minimize(with_first, callback=seen.append, **options | {"max_evals": 21})
+    assert len(seen) > 1 and all(result.aux == result.x[0] for result in seen)
+    assert_same(jaxglob.minimize(with_first, **options), jaxglob.minimize(with_first, has_aux=True, **LARGE))
+
+
+@pytest.mark.parametrize(
+    "aux", [lambda x: (x > 0, x.astype(np.float32)), lambda x: jax.random.key(0)], ids=["arrays", "key"]
+)
+def test_a_packed_search_under_vmap_is_that_of_a_cpu(monkeypatch, aux):
+    def solved():
+        def solve(centre):
+            result = jaxglob.minimize(lambda x: (bowl(x, centre), aux(x)), has_aux=True, **FEW)
+            return result.x, result.nfev, result.history.fun, result.aux
+
+        return jax.jit(jax.vmap(solve))(np.array([-2.0, 3.0]))
+
+    expected = solved()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for found, model in zip(*map(jax.tree.leaves, (solved(), expected)), strict=True):
+        assert found.dtype == model.dtype
+        assert jnp.allclose(found, model, rtol=1e-12) if model.dtype == float else (found == model).all()
+
+
+def boxed_models(size):
+    """Gradients of length 1, ill-conditioned matrices, and boxes that often touch the origin."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(300, size, size)) * 10 ** rng.uniform(-3, 1, (300, size, 1))
+    gradients, (lower, upper) = rng.normal(size=(300, size)), rng.uniform(0.01, 1, (2, 300, size))
+    lower = np.where((gradients < 0) & (lower < 0.3), 0, -lower)
+    return gradients / np.linalg.norm(gradients, axis=1)[:, None], roots.mT @ roots, lower, upper
+
+
+def test_a_damped_step_without_a_loop_gains_what_the_loop_does():
+    size = 4
+    gradient, matrix, lower, upper = boxed_models(size)
+    problems = damped_step.Subproblem(gradient, matrix, 0 * matrix, np.ones_like(lower, bool), lower, upper)
+
+    def solver(on_accelerator):
+        space = SimpleNamespace(eps=np.finfo(float).eps, size=size, n=size)
+        task = SimpleNamespace(on_accelerator=on_accelerator, space=space)
+        return jax.jit(jax.vmap(lambda problem: damped_step.solve(task, problem)))
+
+    def gain(z):
+        return -np.sum(z * gradient, axis=1) - np.einsum("ki,kij,kj->k", z, matrix, z) / 2
+
+    assert "while" not in str(jax.make_jaxpr(solver(True))(problems))
+    fixed, looped = jax.device_get([solver(on_accelerator)(problems) for on_accelerator in (True, False)])
+    is_done = fixed.tries_left == 0
+    assert is_done.any() and not is_done.all()
+    np.testing.assert_allclose(fixed.step[is_done], looped.step[is_done], atol=1e-7)
+    assert np.all((lower - 1e-12 <= fixed.step) & (fixed.step <= upper + 1e-12))
+    assert np.linalg.norm(fixed.step, axis=1).max() <= damped_step.SLACK
+    shares = gain(fixed.step) / gain(looped.step)
+    assert shares.min() > 0 and np.median(shares[~is_done]) > 0.5
+
+
+def test_conjugate_gradients_in_lockstep_take_the_same_steps():
+    def steps(in_lockstep):
+        def solve(gradient, matrix, lower, upper):
+            return truncated_cg(matrix.dot, gradient, lower, upper, jnp.ones(6, bool), 12, in_lockstep)[0]
+
+        return jax.jit(jax.vmap(solve))(*boxed_models(6))
+
+    np.testing.assert_allclose(steps(True), steps(False), atol=1e-12)
+
+
+@pytest.mark.crossing
+def test_the_default_method_with_constraints_and_integers(accelerator):
+    test_contract.test_constraints_integers_and_pytrees("auto")
+    test_contract.test_infeasible_problem_gives_the_least_violating_point("auto")
 
 
 def test_a_pure_callback_is_solved(accelerator):

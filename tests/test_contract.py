@@ -14,7 +14,8 @@ from jaxglob.methods import METHODS
 from jaxglob.problem.blackbox import BlackBox
 
 pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.crossing(but="^(?!.*float32).*auto")]
-both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+each_form = pytest.mark.parametrize("dtype", ["float64", "float32", "gpu_float32"], indirect=True)
+each_backend = pytest.mark.parametrize("dtype", ["float64", "gpu_float32"], indirect=True)
 
 # The last variable is fixed, and the bowl's centre is beyond the upper bound of the second.
 LOWER, UPPER = np.array([-3.0, -2.0, 0.25]), np.array([4.0, 0.5, 0.25])
@@ -31,6 +32,14 @@ def landscape(x, centre, edge, bad, xp=jnp):
 
 
 MINIMUM = float(landscape(MINIMISER, CENTRE, -np.inf, 0.0, np)[0])
+
+
+@pytest.fixture
+def dtype(request):
+    """The form "gpu_float32" also takes the widths and the branches of an accelerator."""
+    if request.param.startswith("gpu_"):
+        request.getfixturevalue("accelerator")
+    return np.dtype(request.param.removeprefix("gpu_"))
 
 
 def loop_for(method):
@@ -52,7 +61,7 @@ def inside(points):
     return np.all((points >= LOWER) & (points <= UPPER))
 
 
-@both_dtypes
+@each_form
 def test_finds_the_minimum_and_reports_it_consistently(method, dtype):
     results = [solve(method, dtype, key=key) for key in range(5)]
     assert sum(float(result.fun) < MINIMUM + 1e-3 for result in results) >= 4
@@ -70,7 +79,7 @@ def test_finds_the_minimum_and_reports_it_consistently(method, dtype):
         assert len(np.unique(points.round(3), axis=0)) == len(points)
 
 
-@both_dtypes
+@each_form
 def test_budget_holds_down_to_one(method, dtype):
     for budget in (1, 2, 3, 7, 23):
         result = solve(method, dtype, max_evals=budget)
@@ -78,28 +87,32 @@ def test_budget_holds_down_to_one(method, dtype):
         assert result.njev <= result.nfev
 
 
-@both_dtypes
+@each_form
 def test_never_worse_than_the_start(method, dtype):
     np.testing.assert_array_equal(solve(method, dtype, max_evals=1).x, START.astype(dtype))
     assert solve(method, dtype, x0=MINIMISER, max_evals=40).fun <= MINIMUM + 1e-6
 
 
-def test_stops_by_itself_without_a_budget(method):
-    result = solve(method, max_evals=None)
-    assert result.status == Status.CONVERGED and result.nfev < 200_000
+@each_backend
+def test_stops_by_itself_without_a_budget(method, dtype):
+    result = solve(method, dtype, max_evals=None)
+    # On an accelerator 32 chains cool side by side, where a CPU has one.
+    is_wide = method == "annealing" and jax.default_backend() != "cpu"
+    assert result.status == Status.CONVERGED and result.nfev < (400_000 if is_wide else 200_000)
 
 
-def test_target_ends_the_same_search_early(method):
-    whole = solve(method)
+@each_backend
+def test_target_ends_the_same_search_early(method, dtype):
+    whole = solve(method, dtype)
     target = float(whole.fun) + 0.05
-    early = solve(method, target=target)
+    early = solve(method, dtype, target=target)
     assert early.status == Status.TARGET_REACHED and early.success and early.fun <= target
     assert early.nfev < whole.nfev
-    assert solve(method, max_evals=int(early.nfev)).fun == early.fun
-    assert not solve(method, target=MINIMUM - 1, max_evals=50).success
+    assert solve(method, dtype, max_evals=int(early.nfev)).fun == early.fun
+    assert not solve(method, dtype, target=MINIMUM - 1, max_evals=50).success
 
 
-@both_dtypes
+@each_form
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_bad_values_are_passed_by(method, dtype, bad):
     results = [solve(method, dtype, edge=-1.0, bad=bad, key=key) for key in range(3)]
@@ -107,7 +120,7 @@ def test_bad_values_are_passed_by(method, dtype, bad):
     assert min(float(result.fun) for result in results) < MINIMUM + 1e-3
 
 
-@both_dtypes
+@each_form
 @pytest.mark.parametrize("budget", [300, None])
 def test_no_finite_value(method, dtype, budget):
     result = solve(method, dtype, edge=np.inf, max_evals=budget)
@@ -115,9 +128,10 @@ def test_no_finite_value(method, dtype, budget):
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result))
 
 
-def test_flat_function_and_fixed_variables_end(method):
-    assert solve(method, edge=np.inf, bad=2.0, max_evals=None).fun == 2
-    result = solve(method, bounds=jaxglob.Bounds(START, START), max_evals=None)
+@each_backend
+def test_flat_function_and_fixed_variables_end(method, dtype):
+    assert solve(method, dtype, edge=np.inf, bad=2.0, max_evals=None).fun == 2
+    result = solve(method, dtype, bounds=jaxglob.Bounds(START, START), max_evals=None)
     np.testing.assert_array_equal(result.x, START)
 
 
@@ -132,10 +146,11 @@ def test_new_numbers_compile_nothing(method, compilations):
     assert seen == []
 
 
-def test_one_key_gives_one_result(method):
+@each_backend
+def test_one_key_gives_one_result(method, dtype):
     # From a bad start, so that no method can find the minimum before its first draw.
     first, again, other = (
-        solve(method, edge=-1.0, key=key, max_evals=400) for key in (3, jax.random.key(3), 4)
+        solve(method, dtype, edge=-1.0, key=key, max_evals=400) for key in (3, jax.random.key(3), 4)
     )
     jax.tree.map(np.testing.assert_array_equal, first, again)
     assert not np.array_equal(first.history.fun, other.history.fun)
