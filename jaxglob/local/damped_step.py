@@ -87,7 +87,8 @@ def solve(task: Task, problem: Subproblem) -> Solution:
     first = Solution(jnp.zeros_like(gradient), problem.free, damping, jnp.int32(0), tries)
     if not _is_written_out(task):
         return lax.while_loop(lambda last: last.tries_left > 0, lambda last: improve(last)[0], first)
-    solution, aims = first, []
+    solution = first
+    aims: list[jax.Array] = []
     for _ in range(VERY_FEW if len(gradient) <= VERY_FEW else FEW_VARIABLES):
         improved, aim = improve(solution)
         solution, aims = select(solution.tries_left > 0, improved, solution), [*aims, aim]
