@@ -45,6 +45,7 @@ from jaxglob.xla.switch import steers_kernels
 
 # A pause copies the state. Where that is slow, slices grow until pauses take at most this share of the time.
 PAUSE_SHARE = 0.015
+PAUSE_BYTES_A_SECOND = 2e9  # Empirical, on a CPU. It serves where no pause was timed.
 
 
 class SwitchingCourse(Course):
@@ -255,6 +256,9 @@ class SwitchingCourse(Course):
             self.at._replace(aux=jax.device_get(self.at.aux)),
         )
         self.loop, self._context, self.at = loop, context, at
+        if data and not self.plan.on_accelerator:
+            size = sum(each.size * each.dtype.itemsize for each in loop.outline.packings["state"].shapes())
+            self._seconds = max(self._seconds, size / PAUSE_BYTES_A_SECOND / PAUSE_SHARE)
         if data and not self._is_watched:
             self._evaluations = max(self._evaluations, loop.evaluations)
 
