@@ -7,12 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglob.xla.reductions import FEW_ROWS, fused_combination, fused_sum, has_own_loops
 from jaxglob.xla.switch import writes_out
 
 
 def dot(first: jax.Array, second: jax.Array) -> jax.Array:
     """A product of vectors or matrices, which a GPU must not round to TF32. With a matrix it is no reduction."""
+    if first.ndim == second.ndim == 1 and has_own_loops(len(first)):
+        return fused_sum(first * second)
     return lax.dot(first, second, precision="highest")
+
+
+def combination(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """The weighted sum of a few rows."""
+    is_fused = len(rows) <= FEW_ROWS and has_own_loops(rows.shape[1])
+    return fused_combination(weights, rows) if is_fused else dot(weights, rows)
 
 
 @jax.jit

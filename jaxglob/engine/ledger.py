@@ -8,11 +8,12 @@ from jax import lax
 
 from jaxglob.engine.archive import are_same
 from jaxglob.engine.arrays import lowest_row, total
+from jaxglob.engine.large import if_needed
 from jaxglob.engine.protocol import Task, select
 from jaxglob.engine.ranking import best_row, is_better
 from jaxglob.engine.rounding import TIE, displaces_fit
 from jaxglob.engine.rows import Rows, spans_at
-from jaxglob.engine.trend import MANY, Trend
+from jaxglob.engine.trend import MANY, Trend, distance_beyond
 from jaxglob.tracing.model import Outputs
 
 # A new row opens each time nfev has grown by an eighth, so this many cover any int32 budget.
@@ -77,7 +78,6 @@ class Ledger(NamedTuple):
             value=values[row],
             maxcv=maxcv[row],
             aux=jax.tree.map(lambda a: a[row], outputs.aux),
-            trend=self.trend.moved_to(task.space, x, jnp.where(feasible, values[row], jnp.inf)),
         )
         curvature = None if outputs.curvature is None else outputs.curvature[row // rows.per_point]
         if self.spans is not None and curvature is not None:
@@ -85,7 +85,11 @@ class Ledger(NamedTuple):
         if task.space.x0 is not None:
             may_tie = task.space.has_x0 & feasible & (best_violation == 0) & ~(found.value <= target)
             improved = jnp.where(may_tie, self._yields_to(task, found, curvature), improved)
-        ledger = select(improved, found, self)
+        distance = if_needed(
+            task, lambda: improved & task.space.is_open(), lambda: distance_beyond(task.space, x)
+        )
+        trend = self.trend.moved_to(task.space, distance, jnp.where(feasible, values[row], jnp.inf))
+        ledger = select(improved, found._replace(trend=trend), self)
 
         first = select(self.value < jnp.inf, (self.value, self.maxcv), (found.value, found.maxcv))
         is_finite = values < jnp.inf
@@ -93,18 +97,24 @@ class Ledger(NamedTuple):
         repeats = jnp.maximum(total(rows.at_points(is_finite)) - (self.value == jnp.inf).astype(jnp.int32), 0)
         trend = ledger.trend.saw(is_finite & ((values != first[0]) | (maxcv != first[1])), repeats)
         nfev, is_valued = self.nfev + total(rows.live), ledger.value < jnp.inf
-        # Until there is a value, a guess of the best point stands only if it is the user's.
-        best = jnp.where(task.space.has_x0 | is_valued, ledger.x, jnp.inf)
-        hints = task.space.given(best, trend.is_flat | (~is_valued & (nfev >= MANY))).hints
-        return ledger._replace(nfev=nfev, trend=trend, hints=hints)._note(improved & feasible)
+
+        def hints() -> Any:
+            # Until there is a value, a guess of the best point stands only if it is the user's.
+            best = jnp.where(task.space.has_x0 | is_valued, ledger.x, jnp.inf)
+            return task.space.given(best, trend.is_flat | (~is_valued & (nfev >= MANY))).hints
+
+        ledger = ledger._replace(nfev=nfev, trend=trend, hints=if_needed(task, task.space.takes_hints, hints))
+        return ledger._note(improved & feasible)
 
     def _yields_to(self, task: Task, other: "Ledger", curvature: Any) -> jax.Array:
         """Whether the other's point is better. The minimum found from x0 keeps a tie with its mirror image."""
         space = task.space
         if task.least_squares:
             return displaces_fit(space, other.x, other.value, curvature, self.x, self.value)
-        rounding = jnp.where(are_same(space, other.x, self.x), 0, TIE * space.eps * jnp.abs(self.value))
-        return other.value < self.value - rounding
+        is_lower = other.value < self.value
+        is_clear = other.value < self.value - TIE * space.eps * jnp.abs(self.value)
+        is_same = if_needed(task, lambda: is_lower & ~is_clear, lambda: are_same(space, other.x, self.x))
+        return jnp.where(is_same, is_lower, is_clear)
 
     def _note(self, improved: jax.Array) -> "Ledger":
         opens = improved & (self.nfev > self.history_closes)

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxglob.engine.large import stored
+
 Shape = tuple[int, ...]
 
 _STEPS = (np.sqrt([2, 3, 5, 7, 11, 13]) % 1 * 2**32).astype(np.uint32)
@@ -71,7 +73,7 @@ def low_discrepancy(key: jax.Array, indices: jax.Array, size: int, dtype: Any) -
     shifts, numbers = bits(key, (1, size)), indices.astype(np.uint32)[:, None]
     words = shifts[:, : len(_STEPS)] + numbers * _STEPS[None, :size]
     if size > len(_STEPS):
-        words = jnp.concatenate([words, _hash(numbers, shifts[:, len(_STEPS) :], key[1])], axis=1)
+        words = stored(lax.dynamic_update_slice(_hash(numbers, stored(shifts), key[1]), words, (0, 0)))
     return _to_unit(words, dtype)
 
 

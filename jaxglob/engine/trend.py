@@ -40,12 +40,9 @@ class Trend(NamedTuple):
         varied = (self.repeats == VARIED) | (total(others) > 0)
         return self._replace(repeats=jnp.where(varied, VARIED, self.repeats + repeats))
 
-    def moved_to(self, space: Space, x: jax.Array, value: jax.Array) -> "Trend":
-        """With a new best point, whose value is infinite if it is infeasible."""
+    def moved_to(self, space: Space, distance: jax.Array, value: jax.Array) -> "Trend":
+        """With a new best point at this distance, whose value is infinite if it is infeasible."""
         largest = float(jnp.finfo(space.dtype).max)
-        is_open = jnp.abs(lax.select(x > space.start_upper, space.upper, space.lower)) == jnp.inf
-        beyond = jnp.abs(x - lax.clamp(space.start_lower, x, space.start_upper)) / space.scale
-        distance = jnp.minimum(jnp.where(is_open, beyond, 0).max(), largest)
         change = lax.select(distance > self.distance, np.int32(1), np.int32(-RETREAT))
         is_moving = jnp.abs(distance - self.distance) > space.eps**0.5 * distance
         escapes = lax.clamp(np.int32(0), self.escapes + change, np.int32(3 * MANY)) * is_moving.astype(
@@ -65,3 +62,10 @@ class Trend(NamedTuple):
             & (self.distance > FAR)
             & (~is_cut_short | (self.distance > FAR_IF_CUT_SHORT))
         )
+
+
+def distance_beyond(space: Space, x: jax.Array) -> jax.Array:
+    """From the start region, in its widths, and in directions that have no bound."""
+    is_open = jnp.abs(lax.select(x > space.start_upper, space.upper, space.lower)) == jnp.inf
+    beyond = jnp.abs(x - lax.clamp(space.start_lower, x, space.start_upper)) / space.scale
+    return jnp.minimum(jnp.where(is_open, beyond, 0).max(), float(jnp.finfo(space.dtype).max))

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.engine.arrays import dot
-from jaxglob.engine.large import with_row
+from jaxglob.engine.arrays import combination, dot
+from jaxglob.engine.large import stored
 
 
 class Dense(NamedTuple):
@@ -82,7 +82,10 @@ class Limited(NamedTuple):
         row = self.count % len(self.rhos)
         is_new = usable & (jnp.arange(len(self.rhos), dtype=jnp.int32) == row)
         if on_accelerator:
-            steps, changes = with_row(self.steps, row, s, usable), with_row(self.changes, row, change, usable)
+            # A row beyond the last is dropped, so the old one need not be read.
+            place = jnp.where(usable, row, len(self.rhos))
+            steps = self.steps.at[place].set(s, mode="drop")
+            changes = self.changes.at[place].set(change, mode="drop")
         else:
             # A CPU would repeat that for each reader, on a copy. A loop of at most one round writes in place.
             put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
@@ -101,8 +104,8 @@ class Limited(NamedTuple):
         gamma = jnp.where(usable, rho / jnp.where(usable, dot(change, change), 1), self.gamma)
 
         along = dot(inverse, dot(steps, g))
-        r = gamma * (g - dot(along, changes))
-        product = r + dot(dot(rhos * along - dot(changes, r), inverse), steps)
+        r = stored(gamma * (g - combination(along, changes)))
+        product = r + combination(dot(rhos * along - dot(changes, r), inverse), steps)
         return Limited(steps, changes, rhos, gamma, self.count + usable.astype(jnp.int32), inverse), product
 
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.arrays import dot
+from jaxglob.engine.large import tied
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.rows import is_shortened
 from jaxglob.local.lagrangian import AugmentedLagrangian
-from jaxglob.local.quasi_newton import QuasiNewton
+from jaxglob.local.quasi_newton import Move, QuasiNewton
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, Zoom, free_variables
 
 # Empirical.
@@ -52,42 +53,48 @@ class Lanes(NamedTuple):
         is_alone = len(lanes.x) == 1
         if is_alone:
             # vmap would turn slices into gathers, and the choice below would copy a large memory.
-            stepped = jax.tree.map(
+            stepped, move = jax.tree.map(
                 lambda leaf: leaf[None], self._step(*jax.tree.map(lambda leaf: leaf[0], (lanes, reply)))
             )
         else:
-            stepped = jax.vmap(self._step)(lanes, reply._replace(sound=reply.sound & reply.live))
+            stepped, move = jax.vmap(self._step)(lanes, reply._replace(sound=reply.sound & reply.live))
             stepped = select(reply.live, stepped, self.solver.resting(lanes, stepped))
         # A search with the wrong lengths ends too soon, or crawls.
         is_due = reply.live & (~searching(stepped) | (stepped.steps % (50 + 10 * self.task.space.n) == 0))
-        last = reply.x - lanes.x, jnp.where(reply.sound[:, None], reply.gradient - lanes.gradient, 0)
         if self.task.on_accelerator and lanes.x.size <= FEW_COORDINATES:
-            return self._zoomed(stepped, is_due, *last)
+            return self._zoomed(stepped, is_due, move)
         # A loop of at most one round costs nothing when it is skipped, where a choice would copy the memory.
         rounds = is_due.any().astype(jnp.int32)
         return jax.lax.fori_loop(
-            jnp.int32(0), rounds, lambda _, old: self._zoomed(old, is_due, *last), stepped
+            jnp.int32(0), rounds, lambda _, old: self._zoomed(old, is_due, move), stepped
         )
 
     def _start(self, x: jax.Array, length: jax.Array) -> Lane:
         lane = self.solver.start(_measured(self.task, length), x)
         return lane._replace(zoom=Zoom(length, jnp.bool_(False)))
 
-    def _step(self, lane: Lane, reply: Reply) -> Lane:
+    def _step(self, lane: Lane, reply: Reply) -> tuple[Lane, Move | None]:
         length, is_new = lane.zoom
         seen = lane._replace(value=jnp.where(is_new, jnp.inf, lane.value), zoom=None)
-        stepped = self.solver.step(_measured(self.task, length), seen, reply)
-        return stepped._replace(
-            steps=lane.steps + 1, status=stepped.status.astype(jnp.int32), zoom=Zoom(length, jnp.bool_(False))
-        )
-
-    def _zoomed(self, lanes: Lane, is_due: jax.Array, step: jax.Array, change: jax.Array) -> Lane:
-        """Start again where a search has come to variables of quite another size, or where the `change` of the
-        gradient over its last `step` shows that some lengths are far too long."""
-        space, x = self.task.space, self.task.space.project(lanes.x)
-        old, new = lanes.zoom.length, space.length(x)
+        task, move = _measured(self.task, length), None
         if isinstance(self.solver, QuasiNewton):
-            shortened = jax.vmap(self._shortened)(lanes, step, change)
+            stepped = self.solver.step_after(task, seen, reply, move := Move.to(reply, seen))
+        else:
+            stepped = self.solver.step(task, seen, reply)
+        status, zoom = stepped.status.astype(jnp.int32), Zoom(length, jnp.bool_(False))
+        return stepped._replace(steps=lane.steps + 1, status=status, zoom=zoom), move
+
+    def _zoomed(self, lanes: Lane, is_due: jax.Array, move: Move | None) -> Lane:
+        """Start again where a search has come to variables of quite another size, or where its last `move` shows
+        that some lengths are far too long."""
+        # This ties the work to the loop that may skip it. XLA would move what no round changes ahead of that loop.
+        space = self.task.space
+        held, move, ruler = tied((lanes._replace(memory=None), move, space.ruler), lanes.status)
+        space = space._replace(ruler=ruler)
+        x = space.project(held.x)
+        old, new = lanes.zoom.length, space.length(x)
+        if move is not None:
+            shortened = jax.vmap(self._shortened)(held, *move)
             # Lengths that grew again would stall the search again, without end.
             new = jnp.where(
                 is_shortened(space, shortened).any(axis=1, keepdims=True), jnp.minimum(new, shortened), new

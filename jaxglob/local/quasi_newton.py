@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxglob.engine.arrays import dot
-from jaxglob.engine.large import largest_size
+from jaxglob.engine.large import if_needed, largest_size, stored
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task, select
 from jaxglob.engine.rows import OFFSET
@@ -39,6 +39,18 @@ class Memory(NamedTuple):
     """Whether the last trial promised less than the rounding of the value."""
 
 
+class Move(NamedTuple):
+    """From the accepted point to the trial."""
+
+    step: jax.Array
+    change: jax.Array
+    """Of the gradient, or zero if the trial has none."""
+
+    @classmethod
+    def to(cls, reply: Reply, lane: Lane) -> "Move":
+        return stored(cls(reply.x - lane.x, jnp.where(reply.sound, reply.gradient - lane.gradient, 0)))
+
+
 class Segment(NamedTuple):
     """What is known of f along the step from the accepted point (t = 0) to the trial (t = 1)."""
 
@@ -49,8 +61,8 @@ class Segment(NamedTuple):
     """The rounding error of the values."""
 
     @classmethod
-    def to(cls, reply: Reply, lane: Lane, space: Space) -> "Segment":
-        step, comparable = reply.x - lane.x, reply.sound & (lane.value < jnp.inf)
+    def to(cls, reply: Reply, lane: Lane, step: jax.Array, space: Space) -> "Segment":
+        comparable = reply.sound & (lane.value < jnp.inf)
         rise = jnp.where(comparable, reply.value, 0) - jnp.where(comparable, lane.value, 0)
         return cls(rise, dot(lane.gradient, step), dot(reply.gradient, step), space.eps * jnp.abs(lane.value))
 
@@ -122,38 +134,45 @@ class QuasiNewton(LocalSolver):
         return Lane.at(x, Memory(curvature, jnp.asarray(self.first_step, x.dtype), jnp.bool_(False)))
 
     def resting(self, lane: Lane, stepped: Lane) -> Lane:
+        lane = lane._replace(x=stepped.x, gradient=stepped.gradient)
         if not isinstance(new := stepped.memory.curvature, Limited):
             return lane
         return lane._replace(memory=lane.memory._replace(curvature=new))
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
+        return self.step_after(task, lane, reply, Move.to(reply, lane))
+
+    def step_after(self, task: Task, lane: Lane, reply: Reply, move: Move) -> Lane:
+        """`step`, for a caller who needs the move too."""
         space, memory = task.space, lane.memory
-        is_first, moved = lane.value == jnp.inf, reply.x - lane.x
+        is_first, moved = lane.value == jnp.inf, move.step
 
         # The line search: move to the trial, or stay.
-        segment = Segment.to(reply, lane, space)
+        segment = Segment.to(reply, lane, moved, space)
         accepted = reply.sound & (is_first | segment.decreases_enough())
         at_trial = lane._replace(
             x=reply.x, value=reply.value, violation=reply.violation, gradient=reply.gradient
         )
         here = select(accepted, at_trial, lane)
+        here = here._replace(x=stored(here.x), gradient=stored(here.gradient))
 
         # The update of H, and the direction -H g.
         is_convex = accepted & ~is_first & segment.curves_up()
-        s, change = moved / space.scale, segment.end_curvature() * (reply.gradient - lane.gradient)
+        s, change = moved / space.scale, segment.end_curvature() * move.change
         y = jnp.where(is_convex & (s != 0), change * space.scale, 0)
-        curvature, direction, descends = _direction(task, here, s, y, is_convex)
+        curvature, direction, whole, descends = _direction(task, here, s, y, is_convex)
 
         # The next trial: along the new direction, or nearer along the refused one.
-        length, is_newton = _step_length(direction, s, is_convex & descends)
-        onward = _downhill(space, here, direction, jnp.where(is_first, memory.first_step, length))
+        length, is_newton = _step_length(whole, largest_size(s), is_convex & descends)
+        length = jnp.where(is_first, memory.first_step, length)
+        onward = _downhill(task, here, direction / jnp.where(whole > 0, whole, 1), length)
         share = jnp.where(reply.sound, jnp.clip(segment.minimiser(), LEAST_SHARE, MOST_SHARE), SHARE_IF_BAD)
-        trial = jnp.where(accepted, onward, here.x + share * moved)
+        trial = stored(jnp.where(accepted, onward, here.x + share * moved))
 
         # The stopping rule.
         decrease = -dot(here.gradient, trial - here.x)
         is_negligible = decrease <= space.eps * jnp.abs(here.value)
-        converged = _is_still(space, here.x, trial, accepted) | (is_negligible & memory.was_negligible)
+        converged = _is_still(task, here.x, trial, accepted) | (is_negligible & memory.was_negligible)
         failed = (here.value == jnp.inf) | jnp.isnan(decrease)
         return here._replace(
             trial=trial,
@@ -165,40 +184,50 @@ class QuasiNewton(LocalSolver):
 
 def _direction(
     task: Task, lane: Lane, s: jax.Array, y: jax.Array, is_usable: jax.Array
-) -> tuple[Dense | Limited, jax.Array, jax.Array]:
-    """The updated H, -H g on the free variables, and whether that descends. If not, the direction is -g."""
-    free = free_variables(task.space, lane.x, lane.gradient)
+) -> tuple[Dense | Limited, jax.Array, jax.Array, jax.Array]:
+    """The updated H, -H g on the free variables, its largest size, and whether it descends. If not, -g stands in."""
+    free = stored(free_variables(task.space, lane.x, lane.gradient))
     g = jnp.where(free, lane.gradient * task.space.scale, 0)
     curvature, product = lane.memory.curvature.solve(s, y, is_usable, g, task.on_accelerator)
-    product = jnp.where(free, product, 0)
+    product = stored(jnp.where(free, product, 0))
+    whole = largest_size(product)
     # Rounding can spoil an ill-conditioned H.
-    descends = jnp.isfinite(largest_size(product)) & (dot(product, g) >= 0)
-    return curvature, -jnp.where(descends, product, g), descends
+    descends = jnp.isfinite(whole) & (dot(product, g) >= 0)
+    whole = jnp.where(descends, whole, if_needed(task, lambda: ~descends, lambda: largest_size(g)))
+    return curvature, -jnp.where(descends, product, g), whole, descends
 
 
-def _step_length(direction: jax.Array, s: jax.Array, is_trusted: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _step_length(whole: jax.Array, last: jax.Array, is_trusted: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How far to go, and whether that is the whole quasi-Newton step."""
-    whole, last = largest_size(direction), largest_size(s)
     limit = jnp.where(is_trusted, GROWTH_IF_CONVEX * last, GROWTH_IF_CONCAVE * last)
     is_newton = is_trusted & (whole <= limit)
     return jnp.where(is_newton, whole, limit), is_newton
 
 
-def _is_still(space: Space, x: jax.Array, trial: jax.Array, accepted: jax.Array) -> jax.Array:
-    # A refused step that is cut below the rounding of a date loses its direction, and the others would crawl on.
-    rounding = space.eps * jnp.abs(x)
-    is_offset = ~accepted & space.continuous & (jnp.abs(x) > OFFSET * space.scale)
-    resolution = jnp.where(is_offset, rounding / space.scale, RESOLUTION).max()
-    return jnp.all(jnp.abs(trial - x) <= jnp.maximum(resolution * space.scale, rounding))
+def _is_still(task: Task, x: jax.Array, trial: jax.Array, accepted: jax.Array) -> jax.Array:
+    space = task.space
+
+    def coarsest() -> jax.Array:
+        # A refused step that is cut below the rounding of a date loses its direction, and the others would crawl on.
+        is_offset = ~accepted & space.continuous & (jnp.abs(x) > OFFSET * space.scale)
+        return jnp.where(is_offset, space.eps * jnp.abs(x) / space.scale, RESOLUTION).max()
+
+    resolution = jnp.maximum(if_needed(task, lambda: ~accepted, coarsest), RESOLUTION)
+    return jnp.all(jnp.abs(trial - x) <= jnp.maximum(resolution * space.scale, space.eps * jnp.abs(x)))
 
 
-def _downhill(space: Space, lane: Lane, direction: jax.Array, length: jax.Array) -> jax.Array:
+def _downhill(task: Task, lane: Lane, direction: jax.Array, length: jax.Array) -> jax.Array:
     """The step projected on the bounds or, if that leads uphill, the step as far as the first bound it meets."""
-    x, gradient, whole = lane.x, lane.gradient, largest_size(direction)
-    step = direction / jnp.where(whole > 0, whole, 1) * length * space.scale
+    space, x = task.space, lane.x
+    step = direction * length * space.scale
+
+    def reach() -> jax.Array:
+        projected = jnp.clip(x + step, space.lower, space.upper)
+        is_cut = (projected != x + step) & (projected != x)
+        return jnp.where(is_cut, (projected - x) / jnp.where(is_cut, step, 1), 1).min()
+
     projected = jnp.clip(x + step, space.lower, space.upper)
-    is_cut = (projected != x + step) & (projected != x)
-    reach = jnp.where(is_cut, (projected - x) / jnp.where(is_cut, step, 1), 1).min()
+    descends = dot(lane.gradient, projected - x) < 0
     # A little further, so that rounding cannot leave it just short of the bound.
-    shortened = jnp.clip(x + (1 + 16 * space.eps) * reach * step, space.lower, space.upper)
-    return jnp.where(dot(gradient, projected - x) < 0, projected, shortened)
+    share = (1 + 16 * space.eps) * if_needed(task, lambda: ~descends, reach)
+    return jnp.where(descends, projected, jnp.clip(x + share * step, space.lower, space.upper))

@@ -158,6 +158,22 @@ class Space(NamedTuple):
         """The variables that are taken to be far smaller than their box."""
         return jnp.zeros(self.size, bool) if self.magnitudes is None else self.magnitudes.generous(self.hints)
 
+    def is_open(self) -> jax.Array:
+        """Whether any bound is infinite."""
+        return (jnp.isinf(self.lower) | jnp.isinf(self.upper)).any()
+
+    def takes_hints(self) -> jax.Array:
+        """Whether any best point could give a hint. None does in an ordinary box."""
+        if self.magnitudes is None:
+            return jnp.bool_(False)
+        return (self.magnitudes.telling | self.magnitudes.positive).any()
+
+    def spreads_unevenly(self) -> jax.Array:
+        """Whether `spread` can differ from `from_unit`."""
+        if self.magnitudes is None:
+            return jnp.bool_(False)
+        return (self.generous | self.magnitudes.positive).any()
+
     def given(self, best: jax.Array, is_lost: jax.Array | bool = False) -> "Space":
         """The space in the light of the best point. A search `is_lost` if its values have told it nothing."""
         if self.magnitudes is None:

@@ -18,12 +18,42 @@ LONG = 32
 """Empirical. So many operations take longer to compile than a kernel of their own."""
 SMALL = 64
 """XLA weighs the cost of larger arrays by itself."""
+WIDE = 2**16
+"""Empirical. Beside a loop over so many entries, a few more kernels cost nothing."""
 
 _NEVER_REPEATED = ("reduce_", "arg", "dot_general", "while", "scan", "cond", "optimization_barrier")
 
 
 def share_long_results(jaxpr: core.Jaxpr) -> core.Jaxpr:
     return rewritten(jaxpr, _with_barriers)
+
+
+def share_small_operands(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """A loop over long rows would compute its small operands again for each entry, and then not be vectorised."""
+    return rewritten(jaxpr, _with_operands_apart)
+
+
+def _with_operands_apart(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    # Constants stay in sight, so that XLA can drop the work that they make needless.
+    given, computed = set(map(id, jaxpr.invars)), set()
+    apart: dict[int, Any] = {}
+    equations = []
+    for equation in jaxpr.eqns:
+        if any(_size(output) >= WIDE for output in equation.outvars):
+            for atom in equation.invars:
+                if id(atom) in computed and id(atom) not in apart and 0 < _size(atom) <= SMALL:
+                    apart[id(atom)] = core.Var(atom.aval)
+                    equations.append(_barrier(atom.aval).replace(invars=[atom], outvars=[apart[id(atom)]]))
+            if any(id(atom) in apart for atom in equation.invars):
+                equation = equation.replace(invars=[apart.get(id(atom), atom) for atom in equation.invars])
+        if any(id(atom) in given or id(atom) in computed for atom in equation.invars):
+            computed.update(map(id, equation.outvars))
+        equations.append(equation)
+    return equations
+
+
+def _size(atom: Any) -> int:
+    return getattr(atom.aval, "size", 0)
 
 
 def _with_barriers(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:

@@ -15,8 +15,9 @@ import jax
 import numpy as np
 
 from jaxglob.xla import core, unstable
-from jaxglob.xla.duplicates import share_long_results
+from jaxglob.xla.duplicates import share_long_results, share_small_operands
 from jaxglob.xla.products import round_products
+from jaxglob.xla.reductions import fuse_reductions
 from jaxglob.xla.sines import share_sines
 from jaxglob.xla.switch import LIBRARY_ELEMENTS, barriers_hold, merges_loops, on_one_cpu, steers_kernels
 
@@ -104,8 +105,8 @@ def _prepared(
     jaxpr, whole = closed.jaxpr, False
     if steers_kernels():
         whole = _is_known(jaxpr)
-        jaxpr = share_sines(share_long_results(jaxpr) if barriers_hold() else jaxpr)
-        jaxpr = (in_kernel if whole else _mark_loops)(jaxpr)
+        jaxpr = share_sines(share_small_operands(share_long_results(jaxpr)) if barriers_hold() else jaxpr)
+        jaxpr = in_kernel(jaxpr) if whole else _mark_loops(fuse_reductions(jaxpr))
 
     # What the function closed over is passed in, because a batching rule cannot see a closure.
     def call(constants: list[Any], leaves: list[Any]) -> list[Any]:
