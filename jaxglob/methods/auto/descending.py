@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxglob.engine import random
 from jaxglob.engine.arrays import running_total, total
-from jaxglob.engine.large import largest_size
+from jaxglob.engine.large import if_needed, largest_size
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point
 from jaxglob.local.default import default_solver
@@ -104,8 +104,10 @@ def tell(task: Task, state: State, reply: Reply) -> State:
     is_futile, doubted, checked_value = interruption.judged(
         lanes, gap, window, descents.doubted, descents.checked_value
     )
-    is_returning = is_behind & has_reached(
-        descents.starts.x, lanes.x, rival.x, task.space.length(rival.x), RETURNING
+    is_returning = is_behind & if_needed(
+        task,
+        is_behind.any,
+        lambda: has_reached(descents.starts.x, lanes.x, rival.x, task.space.length(rival.x), RETURNING),
     )
     # Ripples can lie this near, so the first searches that are to count as evidence must arrive.
     is_returning &= (descents.parts != FRESH) | state.tally.agrees

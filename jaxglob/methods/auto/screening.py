@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxglob.engine import random
 from jaxglob.engine.archive import are_same
 from jaxglob.engine.arrays import first_row, running_total, total
+from jaxglob.engine.large import if_needed, spread
 from jaxglob.engine.protocol import Query, Reply, Task, select
 from jaxglob.engine.ranking import Point, best_row, is_better
 from jaxglob.methods.auto import de
@@ -50,11 +51,12 @@ def ask_region(task: Task, state: State, key: jax.Array) -> Query:
     # The variables take turns in a scan, and each covers its range ever more evenly.
     sweeps, variables = numbers // space.n, numbers % space.n
     phases = random.uniform(screening.key, (1, space.size), space.dtype)
-    swept = (phases + random.low_discrepancy(screening.key, sweeps // 2, 1, space.dtype)) % 1
+    swept = phases + random.low_discrepancy(screening.key, sweeps // 2, 1, space.dtype)
+    swept -= jnp.floor(swept)  # `% 1` would call a library for each entry.
     unit = jnp.where(is_scan, swept, random.low_discrepancy(screening.key, numbers, space.size, space.dtype))
     is_widened = ~jnp.isfinite(space.upper - space.lower) & ~is_scan
     unit = jnp.where(is_widened[None], 0.5 + (unit - 0.5) * _widening(turn).astype(space.dtype), unit)
-    drawn = space.spread(unit, jnp.where(is_scan, sweeps // 2, turn))
+    drawn = spread(task, unit, jnp.where(is_scan, sweeps // 2, turn))
 
     x = jnp.repeat(state.descents.starts.x, ROWS, axis=0)
     jumped = jnp.where((sweeps % 2 == 0)[:, None], drawn, x + _jumps(task, state, key))
@@ -71,7 +73,8 @@ def ask_differences(task: Task, state: State, key: jax.Array) -> Query:
 def tell(task: Task, state: State, reply: Reply) -> tuple[State, jax.Array]:
     """The state, and whether the starts are chosen."""
     screening, old, is_mine = state.screening, state.descents.starts, state.part <= DIFFERENCE
-    is_old = (state.part == DIFFERENCE) & are_same(task.space, reply.x, state.best.x)
+    may_be_old = jnp.equal(state.part, DIFFERENCE)
+    is_old = may_be_old & if_needed(task, may_be_old.any, lambda: are_same(task.space, reply.x, state.best.x))
     candidates = select(is_old, Point.unknown(reply.x), reply.points())
     by_lane = jax.tree.map(
         lambda leaf: leaf.reshape(-1, ROWS, *leaf.shape[1:]), (candidates, _scores(task, state, candidates))
