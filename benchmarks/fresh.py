@@ -22,12 +22,16 @@ def _configured(config: dict[str, Any], function: Callable[..., Any], *arguments
 
 
 def timed(
-    function: Callable[..., Any], *arguments: Any, repeats: int = 1, **options: Any
+    function: Callable[..., Any],
+    *arguments: Any,
+    repeats: int = 1,
+    clock: Callable[[], float] = perf_counter,
+    **options: Any,
 ) -> tuple[Any, float]:
     """The finished output of a call, and its shortest time in seconds."""
     times = []
     for _ in range(repeats):
-        start = perf_counter()
+        start = clock()
         output = jax.block_until_ready(function(*arguments, **options))
-        times.append(perf_counter() - start)
+        times.append(clock() - start)
     return output, min(times)
