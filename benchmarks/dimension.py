@@ -1,10 +1,12 @@
 """Time and peak memory against the number of variables: `python -m benchmarks.dimension [TABLE ...] [--quick]`."""
 
 import argparse
+import functools
 import resource
 import sys
 import tempfile
 from pathlib import Path
+from time import process_time
 from typing import Any
 
 import jax
@@ -14,8 +16,8 @@ import scipy.optimize
 from tqdm import tqdm
 
 import jaxglob
+from benchmarks import fresh
 from benchmarks.common import FIGURES, machine
-from benchmarks.fresh import in_fresh_process, timed
 from benchmarks.gpu.programs import box_and_shift, shifted
 from benchmarks.publish import publish
 from jaxglob import suites
@@ -36,6 +38,9 @@ WELLS_SIZE, WELLS_BUDGET = 100_000, 1000
 TABLES = ("dimension", "wells", "goals", "million")
 
 Row = dict[str, Any]
+
+# CPU time holds the system's work for fresh pages of memory, and leaves out that of other programs.
+timed = functools.partial(fresh.timed, clock=process_time)
 
 
 def peak_mib() -> int:
@@ -94,7 +99,7 @@ def measure_goal(family: str, size: int, gap: float, budget: int, count: int) ->
     problems = [suites.get(family, size).shifted(FIRST_INSTANCE + key) for key in range(count)]
     _, compile_seconds = timed(problems[0].minimize, max_evals=1, loop="compiled")
     runs = [
-        timed(problem.minimize, max_evals=budget, target=problem.f_star + gap, key=key, loop="compiled")
+        timed(problem.minimize, max_evals=budget, target=problem.f_star + gap, key=key)
         for key, problem in enumerate(problems)
     ]
     return {
@@ -170,7 +175,7 @@ def plot(rows: list[Row], path: Path) -> None:
 
 def run(function: Any, cases: Any) -> list[Any]:
     cases = tqdm(cases, desc=function.__name__)
-    return [in_fresh_process(function, *case, jax_enable_x64=True) for case in cases]
+    return [fresh.in_fresh_process(function, *case, jax_enable_x64=True) for case in cases]
 
 
 def costs_by_size(quick: bool) -> list[Row]:

@@ -34,7 +34,7 @@ def largest_size(values: jax.Array) -> jax.Array:
 
 
 def stored(tree: Tree) -> Tree:
-    """Long rows that a CPU writes to memory once. Each reader would otherwise compute them again from several others."""
+    """Long rows that a CPU writes to memory once. Each reader would otherwise compute them again."""
     if not steers_kernels():
         return tree
     return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if _is_long(leaf) else leaf, tree)
