@@ -38,6 +38,7 @@ def has_own_loops(length: int) -> bool:
     return length >= LIBRARY_ELEMENTS and steers_kernels()
 
 
+@jax.custom_jvp
 def fused_sum(terms: jax.Array) -> jax.Array:
     """Of a vector. The second result only tells of NaN, because LLVM does not vectorise a loop with two sums."""
     total, has_nan = lax.reduce(
@@ -47,6 +48,10 @@ def fused_sum(terms: jax.Array) -> jax.Array:
         (0,),
     )
     return jnp.where(has_nan, jnp.nan, total)
+
+
+# JAX cannot differentiate a reduction that has a boolean result.
+fused_sum.defjvps(lambda tangent, _total, _terms: tangent.sum())
 
 
 def fused_combination(weights: jax.Array, rows: jax.Array) -> jax.Array:
@@ -72,7 +77,7 @@ def _call(name: str, axes: tuple[int, ...], operand: Any) -> core.JaxprEqn:
     neutral = {"reduce_and": True, "reduce_or": False, "reduce_max": -np.inf, "reduce_min": np.inf}[name]
 
     def twice(terms: jax.Array) -> jax.Array:
-        # Without the barrier XLA would reduce constant terms while it compiles, at 14 seconds a million.
+        # Without the barrier XLA would reduce constant terms while it compiles, which takes seconds.
         first = lax.optimization_barrier(np.asarray(neutral, terms.dtype))
         return combine(
             *lax.reduce((terms, terms), (first, first), lambda *two: tuple(map(combine, *two)), axes)
