@@ -86,7 +86,8 @@ def test_a_ledger_that_skips_work_records_the_same(limits):
         return jax.jit(lambda: jax.lax.scan(record, Ledger.open(task, None), (points, values))[1])()
 
     skipping = ledgers(False)
-    jax.tree.map(np.testing.assert_array_equal, skipping, ledgers(True))
+    # Outside a branch XLA may divide by a constant through its reciprocal.
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-15), skipping, ledgers(True))
     assert skipping.x[1, 0] == 4 and skipping.x[2, 0] > 4
 
 

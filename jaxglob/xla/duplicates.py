@@ -35,7 +35,7 @@ def share_small_operands(jaxpr: core.Jaxpr) -> core.Jaxpr:
 
 def _with_operands_apart(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     # Constants stay in sight, so that XLA can drop the work that they make needless.
-    given, computed = set(map(id, jaxpr.invars)), set()
+    given, computed = set(map(id, jaxpr.invars)), set[int]()
     apart: dict[int, Any] = {}
     equations = []
     for equation in jaxpr.eqns:
