@@ -41,8 +41,8 @@ def count_slices(monkeypatch):
     monkeypatch.setattr(
         CompiledLoop,
         "steps",
-        lambda loop, context, at, pause: (
-            counts.append(at.nfev if at else 0) or steps(loop, context, at, pause)
+        lambda loop, context, at, pause, **options: (
+            counts.append(at.nfev if at else 0) or steps(loop, context, at, pause, **options)
         ),
     )
     return counts
