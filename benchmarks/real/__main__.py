@@ -9,11 +9,12 @@ from benchmarks.contest import prepare
 from benchmarks.real import report, runs, simulated
 
 SAVED = Path(__file__).with_name("runs")
-ON_DATA = {
+RACES = {
     "published": runs.on_published,
     "ode-fit": runs.on_ode_fit,
     "ode-likelihood": runs.on_ode_likelihood,
 }
+ON_DATA = RACES | {"compiling": runs.waits}
 PARTS = (*ON_DATA, "simulated")
 
 
@@ -48,7 +49,7 @@ def main() -> None:
         return
     if part != "page":
         _save(part, ON_DATA[part](folder) if part in ON_DATA else runs.on_simulated(simulated.HELD_OUT, 10))
-    report.publish_all([_saved(each) for each in ON_DATA], _saved("simulated"))
+    report.publish_all([_saved(each) for each in RACES], _saved("compiling"), _saved("simulated"))
 
 
 if __name__ == "__main__":

@@ -22,9 +22,11 @@ class Part(NamedTuple):
     records: list[Record]
 
 
-def publish_all(races: list[Part], simulated: Part) -> None:
+def publish_all(races: list[Part], waits: Part, simulated: Part) -> None:
     records = [record for part in races for record in part.records]
     problems, whole = _by_problem(records), [record for record in records if "right" in record]
+    for wait in waits.records:
+        problems[wait["problem"]][0]["compiling"] |= {name: wait[name] for name in (OURS, "first ever")}
     hardware = " and ".join(dict.fromkeys(part.hardware for part in races))
     lenses = _count([record["lists rival"] for record in problems["microlensing"]])
     blocks = {
@@ -74,7 +76,7 @@ def _race(problems: dict[str, list[Record]]) -> str:
 def _compiling(problems: dict[str, list[Record]]) -> str:
     return table(
         [
-            {"problem": name, "jaxglob, first ever run": _seconds(first["first ever"])}
+            {"problem": name, "jaxglob, first ever run": _seconds(first["compiling"]["first ever"])}
             | {
                 solver: _seconds(first["compiling"][solver]) if solver in first["compiling"] else None
                 for solver in STYLES

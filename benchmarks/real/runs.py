@@ -23,6 +23,7 @@ OURS = "jaxglob"
 RIVAL_GAP = 2.34
 """How much worse in chi-square the second microlensing solution is."""
 CHEAP_SECONDS, ODE_SECONDS = 15, 70
+ODE_CALLS = 400
 
 
 def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
@@ -42,17 +43,32 @@ def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
 
 
 def on_published(folder: Path) -> list[Record]:
-    makers = (functools.partial(published.case_of, folder, stem) for stem in published.CHEAP)
-    return [run for make in makers for run in _race(make, 20, {LOCAL: 10, EVOLUTION: 10}, CHEAP_SECONDS)]
+    cases = (published.case_of(folder, stem) for stem in published.CHEAP)
+    return [run for case in cases for run in _race(case, 20, {LOCAL: 10, EVOLUTION: 10}, CHEAP_SECONDS)]
 
 
 def on_ode_fit(folder: Path) -> list[Record]:
-    return _race(functools.partial(published.ode_fit, folder), 5, {}, ODE_SECONDS)
+    return _race(published.ode_fit(folder), 5, {}, ODE_SECONDS)
 
 
 def on_ode_likelihood(folder: Path) -> list[Record]:
-    make = functools.partial(published.case_of, folder, published.COSTLY)
-    return _race(make, 10, {LOCAL: 10}, ODE_SECONDS, runs_to_its_end=False)
+    case = published.case_of(folder, published.COSTLY)
+    return _race(case, 10, {LOCAL: 10}, ODE_SECONDS, runs_to_its_end=False)
+
+
+def waits(folder: Path) -> list[Record]:
+    """What jaxglob compiles on its way to the reference, in a new process: with an empty cache, and then again."""
+    makers = {functools.partial(published.case_of, folder, stem): None for stem in published.CHEAP} | {
+        functools.partial(published.ode_fit, folder): ODE_CALLS,
+        functools.partial(published.case_of, folder, published.COSTLY): ODE_CALLS,
+    }
+    records = []
+    for make, calls in makers.items():
+        with tempfile.TemporaryDirectory() as os.environ["JAXGLOB_CACHE_DIR"]:
+            first, later = (in_fresh_process(_wait, make, calls, jax_enable_x64=True) for _ in range(2))
+        records.append({"problem": make().name, "first ever": first, OURS: later})
+        print(records[-1], flush=True)
+    return records
 
 
 def on_simulated(makers: dict[str, list[simulated.Maker]], peer_runs: int) -> list[Record]:
@@ -73,30 +89,30 @@ def on_simulated(makers: dict[str, list[simulated.Maker]], peer_runs: int) -> li
 
 
 def _race(
-    make: Callable[[], Case], keys: int, peer_runs: dict[str, int], limit: float, runs_to_its_end: bool = True
+    case: Case, keys: int, peer_runs: dict[str, int], limit: float, runs_to_its_end: bool = True
 ) -> list[Record]:
     """When each solver first reaches the reference. A target ends a search of jaxglob's, and does not steer it."""
-    case, records = make(), []
-    peers, target = Peers(case), case.reference + case.tolerance
-    with tempfile.TemporaryDirectory() as os.environ["JAXGLOB_CACHE_DIR"]:
-        first_ever, later = (in_fresh_process(_first_call, make, jax_enable_x64=True) for _ in range(2))
-        solve(case, 0, max_evals=20)
-        for key in range(keys):
-            record = {"problem": case.name} | (_whole_run(case, key, target) if runs_to_its_end else {})
-            result, seconds = solve(
-                case, key, target=target, **({} if runs_to_its_end else {"max_time": limit})
-            )
-            record[OURS] = seconds if result.fun <= target and seconds <= limit else math.inf
-            for solver in (solver for solver, count in peer_runs.items() if key < count):
-                record[solver] = peers.hit(solver, case.args, key, limit, target)
-            records.append(record)
-            print(record, flush=True)
-    records[0] |= {"limit": limit, "compiling": peers.compiling | {OURS: later}, "first ever": first_ever}
+    peers, target, records = Peers(case), case.reference + case.tolerance, []
+    solve(case, 0, max_evals=20)
+    for key in range(keys):
+        record = {"problem": case.name} | (_whole_run(case, key, target) if runs_to_its_end else {})
+        result, seconds = solve(case, key, target=target, **({} if runs_to_its_end else {"max_time": limit}))
+        record[OURS] = seconds if result.fun <= target and seconds <= limit else math.inf
+        for solver in (solver for solver, count in peer_runs.items() if key < count):
+            record[solver] = peers.hit(solver, case.args, key, limit, target)
+        records.append(record)
+        print(record, flush=True)
+    records[0] |= {"limit": limit, "compiling": peers.compiling}
     return records
 
 
-def _first_call(make: Callable[[], Case]) -> float:
-    return solve(make(), 0, max_evals=20)[1]
+def _wait(make: Callable[[], Case], calls: int | None) -> float:
+    """A search may compile more as it goes, such as a repaired derivative. So it is timed against its own repeat."""
+    case = make()
+    first, again = (
+        solve(case, 0, target=case.reference + case.tolerance, max_evals=calls)[1] for _ in range(2)
+    )
+    return first - again
 
 
 def _whole_run(case: Case, key: int, target: float) -> Record:
