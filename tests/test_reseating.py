@@ -1,5 +1,7 @@
 """Periods with thousands of basins, and sums of like terms."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import jaxglob
 from benchmarks.real import simulated
 from benchmarks.real.reference import reference_of
 from jaxglob.checkpoint import storage
+from jaxglob.methods.auto.chain import Chain
 
 
 def solve(case, **options):
@@ -60,3 +63,13 @@ def test_a_sweep_is_as_fine_as_its_variable_needs():
         return fit.nfev
 
     assert 5 < calls(400) / calls(20) < 40
+
+
+@pytest.mark.parametrize(
+    ("size", "fine", "spent", "is_due"),
+    [(20, 0, 10, True), (20, 0, 200, False), (20, 2, 200, True), (4, 2, 10, True), (20, 7, 10, False)],
+)
+def test_sweeps_give_way_where_many_variables_have_ripples(size, fine, spent, is_due):
+    reseating = SimpleNamespace(is_fine=jnp.arange(size) < fine)
+    chain = Chain(reseating, None, False, 0, 0, None, None, spent=spent, due_at=0)
+    assert chain.is_due(SimpleNamespace(space=SimpleNamespace(n=size)), 100) == is_due

@@ -21,6 +21,7 @@ FIRST_SHARE = 20
 """The first sweeps come when one in so many of the allowed evaluations is spent, if not before."""
 LATER = 3  # The next come when the work of the other parts has grown by this factor.
 PASSES_IF_LEADING = 2
+MOST_PERIODS = 6
 MOST_FOLLOWERS, FEWEST_ARRIVALS = 4, 2
 
 
@@ -66,10 +67,12 @@ class Chain(NamedTuple):
         """Until the search would stop, sweeps take at most half of its work.
 
         The exception is a function with many basins in just a few variables, as with a period. Only sweeps help there.
+        With ripples in many variables, scans and hops do better, so the remaining sweeps wait for the end.
         """
         fine = total(self.reseating.is_fine)
         has_periods = (fine == 1) | ((fine > 0) & (3 * fine <= task.space.n))
-        return (self.is_following | (work >= self.due_at)) & (has_periods | (self.spent < work))
+        has_share = (self.spent < work) & (fine <= MOST_PERIODS)
+        return (self.is_following | (work >= self.due_at)) & (has_periods | has_share)
 
     def taking_turn(self, task: Task, key: jax.Array, goes: jax.Array, work: jax.Array) -> "Chain":
         """Ready for its next sweep or peak if it `goes`. Once it has begun, it goes on until it has no work."""
