@@ -14,6 +14,9 @@ from jaxglob.solvers.parts import NONE
 
 Carry = TypeVar("Carry")
 
+LARGE_LEAF, LONGEST_BUFFER = 2048, 2**20
+"""In elements. A GPU copies that much in about the time that it takes to launch a kernel."""
+
 
 def repeat_stages(
     steps: Sequence[Callable[[Carry], Carry]],
@@ -48,7 +51,7 @@ def repeat_packed(
     first = jax.tree.map(jnp.asarray, (due(carry).astype(np.int32), carry))
     if any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in jax.tree.leaves(first)):
         return repeat_stages(steps, due, carry)
-    packing = Packing.of(first, dtype)
+    packing = Packing.of(first, dtype, LARGE_LEAF, LONGEST_BUFFER)
 
     def packed(step: Callable[[Carry], Carry], buffers: Buffers) -> Buffers:
         before = packing.read(buffers)

@@ -42,18 +42,22 @@ class Packing(NamedTuple):
     word: np.dtype
 
     @classmethod
-    def of(cls, tree: Any, dtype: np.dtype) -> "Packing":
-        """For trees with the shapes of `tree`, whose floats are mostly of `dtype`."""
+    def of(
+        cls, tree: Any, dtype: np.dtype, large_leaf: int = LARGE_LEAF, longest: int = LIBRARY_ELEMENTS
+    ) -> "Packing":
+        """For trees with the shapes of `tree`, whose floats are mostly of `dtype`.
+
+        The defaults suit a CPU, where a longer buffer would keep the call from being one kernel.
+        """
         leaves, structure = jax.tree.flatten(tree)
-        places, count, filling, used = [], 0, 0, LIBRARY_ELEMENTS
+        places, count, filling, used = [], 0, 0, longest
         for leaf in leaves:
             kind = np.dtype(leaf.dtype)
-            if not 0 < leaf.size < LARGE_LEAF or kind not in (dtype, np.int32, np.uint32, np.bool_):
+            if not 0 < leaf.size < large_leaf or kind not in (dtype, np.int32, np.uint32, np.bool_):
                 places.append(Place(count, None, leaf.shape, kind))
                 count += 1
                 continue
-            # A longer buffer would keep the call from being one kernel.
-            if used + leaf.size >= LIBRARY_ELEMENTS:
+            if used + leaf.size >= longest:
                 filling, count, used = count, count + 1, 0
             places.append(Place(filling, used, leaf.shape, kind))
             used += leaf.size
