@@ -51,4 +51,4 @@ def test_the_error_of_a_solver_is_no_reason_to_give_up_gradients():
     fun = as_dear(noisy)
     for key in range(10):
         result = jaxglob.minimize(fun, bounds=[(-5, 20)] * 6, max_evals=2000, key=key)
-        assert result.njev > 2 * result.nfev / 3
+        assert 3 * result.njev > 2 * result.nfev

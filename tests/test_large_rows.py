@@ -12,6 +12,7 @@ from jaxglob.engine.large import LONG, largest_size, spread
 from jaxglob.engine.ledger import Ledger
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rows import Rows
+from jaxglob.local import damped_step
 from jaxglob.local.lanes import Lanes, searching
 from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
 from jaxglob.loops import switching
@@ -202,7 +203,10 @@ def test_vns_narrows_on_an_accelerator_but_keeps_the_papers_neighbours(widest, l
 
 
 @pytest.mark.crossing
-def test_a_fit_takes_the_same_steps_with_an_accelerators_branches():
+def test_a_fit_takes_the_same_steps_with_an_accelerators_branches(monkeypatch):
+    # An accelerator cuts the damping short, which gives another step. Here it has rounds enough to finish.
+    monkeypatch.setattr(damped_step, "VERY_FEW", 10)
+
     def misfit(x):
         return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
 
