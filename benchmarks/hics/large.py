@@ -119,7 +119,8 @@ def draw(paths: dict[str, Path]) -> None:
         values.semilogy(thousands, path.excess, color="C2", label="f - f*")
         lengths.semilogy(thousands, path.radius, color="C1", drawstyle="steps-post", label="radius")
         lengths.semilogy(thousands, path.distance, color="C0", label="distance (root mean square)")
-        values.set(title=name, ylabel="-log(f / f*)" if name.endswith("±1000") else "f - f*")
+        values.set_title(name, fontsize="medium")
+        values.set_ylabel("-log(f / f*)" if name.endswith("±1000") else "f - f*")
         lengths.set_xlabel("thousands of moves")
     for ax in axes.flat:
         ax.grid(alpha=0.3)

@@ -15,7 +15,8 @@ RACES = {
     "ode-likelihood": runs.on_ode_likelihood,
 }
 ON_DATA = RACES | {"compiling": runs.waits}
-PARTS = (*ON_DATA, "simulated")
+UNTUNED = {"classic": runs.on_classic, "simulated": lambda: runs.on_simulated(simulated.HELD_OUT, 10)}
+PARTS = (*ON_DATA, *UNTUNED)
 
 
 def _save(part: str, records: list[runs.Record]) -> None:
@@ -48,8 +49,8 @@ def main() -> None:
         print(report.whole_runs(runs.on_simulated(simulated.TUNING, 0)))
         return
     if part != "page":
-        _save(part, ON_DATA[part](folder) if part in ON_DATA else runs.on_simulated(simulated.HELD_OUT, 10))
-    report.publish_all([_saved(each) for each in RACES], _saved("compiling"), _saved("simulated"))
+        _save(part, ON_DATA[part](folder) if part in ON_DATA else UNTUNED[part]())
+    report.publish_all([_saved(each) for each in RACES], *map(_saved, ("compiling", *UNTUNED)))
 
 
 if __name__ == "__main__":

@@ -44,6 +44,8 @@ class Peers:
         self._values = jax.jit(lambda population, *args: jax.vmap(lambda z: value(z, *args), 1)(population))
         self.compiling: dict[str, float] = {}
         """The seconds that each solver waited for its functions."""
+        self.lowest = math.inf
+        """Of all the values that they have met."""
 
     def hit(self, solver: str, args: tuple[Any, ...], seed: int, seconds: float, target: float) -> float:
         """The time that `solver` takes to reach `target`, or infinity if that is more than `seconds`."""
@@ -109,6 +111,7 @@ class Peers:
     def _note(self, value: Any) -> None:
         if perf_counter() > self._deadline:
             raise _Over
+        self.lowest = min(self.lowest, float(value))
         if value <= self._target:
             self._hit_at = perf_counter()
             raise _Over

@@ -22,7 +22,7 @@ class Part(NamedTuple):
     records: list[Record]
 
 
-def publish_all(races: list[Part], waits: Part, simulated: Part) -> None:
+def publish_all(races: list[Part], waits: Part, classic: Part, simulated: Part) -> None:
     records = [record for part in races for record in part.records]
     problems, whole = _by_problem(records), [record for record in records if "right" in record]
     for wait in waits.records:
@@ -33,8 +33,10 @@ def publish_all(races: list[Part], waits: Part, simulated: Part) -> None:
         "race": f"{_race(problems)}\nMeasured on {hardware}.",
         "compiling": _compiling(problems),
         "published": f"{whole_runs(whole)}\nBoth microlensing solutions are listed in {lenses} runs.",
+        "classic-race": f"{_race(_by_problem(classic.records))}\nMeasured on {classic.hardware}.",
+        "classic": whole_runs(classic.records),
         "simulated": f"{whole_runs(simulated.records, LOCAL, EVOLUTION)}\nMeasured on {simulated.hardware}.",
-        "sureness": _sureness(whole + simulated.records),
+        "sureness": _sureness(whole + classic.records + simulated.records),
     }
     for name, text in blocks.items():
         print(text)

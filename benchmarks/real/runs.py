@@ -1,5 +1,6 @@
 """Running jaxglob with its defaults, and then each peer."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -13,7 +14,7 @@ import numpy as np
 
 import jaxglob
 from benchmarks.fresh import in_fresh_process
-from benchmarks.real import published, simulated
+from benchmarks.real import classic, published, simulated
 from benchmarks.real.case import Case
 from benchmarks.real.peers import EVOLUTION, LOCAL, Peers
 from benchmarks.real.reference import reference_of
@@ -24,6 +25,7 @@ RIVAL_GAP = 2.34
 """How much worse in chi-square the second microlensing solution is."""
 CHEAP_SECONDS, ODE_SECONDS = 15, 70
 ODE_CALLS = 400
+OTHER_KEY = 100
 
 
 def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
@@ -54,6 +56,20 @@ def on_ode_fit(folder: Path) -> list[Record]:
 def on_ode_likelihood(folder: Path) -> list[Record]:
     case = published.case_of(folder, published.COSTLY)
     return _race(case, 10, {LOCAL: 10}, ODE_SECONDS, runs_to_its_end=False)
+
+
+def on_classic() -> list[Record]:
+    """No fit of these models is published, so the reference is the lowest value that any solver finds beforehand."""
+    records = []
+    for case in (make() for make in classic.MAKERS):
+        peers = Peers(case)
+        for solver in (LOCAL, EVOLUTION):
+            peers.hit(solver, case.args, OTHER_KEY, CHEAP_SECONDS, -math.inf)
+        ours = float(solve(case, OTHER_KEY)[0].fun)
+        print(case.name, {OURS: ours, "peers": peers.lowest}, flush=True)
+        known = dataclasses.replace(case, reference=min(ours, peers.lowest))
+        records += _race(known, 10, {LOCAL: 5, EVOLUTION: 5}, CHEAP_SECONDS)
+    return records
 
 
 def waits(folder: Path) -> list[Record]:
