@@ -25,15 +25,17 @@ class Part(NamedTuple):
 def publish_all(races: list[Part], waits: Part, classic: Part, simulated: Part) -> None:
     records = [record for part in races for record in part.records]
     problems, whole = _by_problem(records), [record for record in records if "right" in record]
+    untuned = _by_problem(classic.records)
     for wait in waits.records:
-        problems[wait["problem"]][0]["compiling"] |= {name: wait[name] for name in (OURS, "first ever")}
-    hardware = " and ".join(dict.fromkeys(part.hardware for part in races))
+        first = (problems | untuned)[wait["problem"]][0]
+        first["compiling"] |= {name: wait[name] for name in (OURS, "first ever")}
+    hardware = ", and on ".join(dict.fromkeys(part.hardware for part in races))
     lenses = _count([record["lists rival"] for record in problems["microlensing"]])
     blocks = {
         "race": f"{_race(problems)}\nMeasured on {hardware}.",
-        "compiling": _compiling(problems),
+        "compiling": _first_waits(waits),
         "published": f"{whole_runs(whole)}\nBoth microlensing solutions are listed in {lenses} runs.",
-        "classic-race": f"{_race(_by_problem(classic.records))}\nMeasured on {classic.hardware}.",
+        "classic-race": f"{_race(untuned)}\nMeasured on {classic.hardware}.",
         "classic": whole_runs(classic.records),
         "simulated": f"{whole_runs(simulated.records, LOCAL, EVOLUTION)}\nMeasured on {simulated.hardware}.",
         "sureness": _sureness(whole + classic.records + simulated.records),
@@ -60,31 +62,27 @@ def whole_runs(records: list[Record], *peers: str) -> str:
 
 
 def _race(problems: dict[str, list[Record]]) -> str:
-    def cell(hits: list[float]) -> str | None:
-        if not hits:
+    def cell(runs: list[Record], solver: str) -> str | None:
+        if not (hits := _hits(runs, solver)):
             return None
         median, count = float(np.median(hits)), _count([hit < math.inf for hit in hits])
-        return f"{count}, {_seconds(median)}" if median < math.inf else count
+        wait = runs[0]["compiling"][solver]
+        return f"{count}: {wait:.1f} + {_seconds(median)}" if median < math.inf else count
 
     return table(
         [
             {"problem": name, "limit": f"{runs[0]['limit']} s"}
-            | {solver: cell(_hits(runs, solver)) for solver in STYLES}
+            | {solver: cell(runs, solver) for solver in STYLES}
             for name, runs in problems.items()
         ]
     )
 
 
-def _compiling(problems: dict[str, list[Record]]) -> str:
-    return table(
-        [
-            {"problem": name, "jaxglob, first ever run": _seconds(first["compiling"]["first ever"])}
-            | {
-                solver: _seconds(first["compiling"][solver]) if solver in first["compiling"] else None
-                for solver in STYLES
-            }
-            for name, (first, *_) in problems.items()
-        ]
+def _first_waits(waits: Part) -> str:
+    seconds = [wait["first ever"] for wait in waits.records]
+    span = f"{_seconds(min(seconds))} to {_seconds(max(seconds))}"
+    return (
+        f"On these problems and those below, that run compiled for {span}.\n\nMeasured on {waits.hardware}."
     )
 
 

@@ -24,7 +24,7 @@ OURS = "jaxglob"
 RIVAL_GAP = 2.34
 """How much worse in chi-square the second microlensing solution is."""
 CHEAP_SECONDS, ODE_SECONDS = 15, 70
-ODE_CALLS = 400
+ODE_CALLS, CLASSIC_CALLS = 400, 3000
 OTHER_KEY = 100
 
 
@@ -77,6 +77,7 @@ def waits(folder: Path) -> list[Record]:
     makers = {functools.partial(published.case_of, folder, stem): None for stem in published.CHEAP} | {
         functools.partial(published.ode_fit, folder): ODE_CALLS,
         functools.partial(published.case_of, folder, published.COSTLY): ODE_CALLS,
+        **dict.fromkeys(classic.MAKERS, CLASSIC_CALLS),
     }
     records = []
     for make, calls in makers.items():
@@ -125,9 +126,8 @@ def _race(
 def _wait(make: Callable[[], Case], calls: int | None) -> float:
     """A search may compile more as it goes, such as a repaired derivative. So it is timed against its own repeat."""
     case = make()
-    first, again = (
-        solve(case, 0, target=case.reference + case.tolerance, max_evals=calls)[1] for _ in range(2)
-    )
+    target = case.reference + case.tolerance if case.reference < math.inf else None
+    first, again = (solve(case, 0, target=target, max_evals=calls)[1] for _ in range(2))
     return first - again
 
 

@@ -15,7 +15,7 @@ from jaxglob.solvers.parts import NONE
 Carry = TypeVar("Carry")
 
 LARGE_LEAF, LONGEST_BUFFER = 2048, 2**20
-"""In elements. A GPU copies that much in about the time that it takes to launch a kernel."""
+"""In elements. Packing larger leaves copies more, and spares no further launch."""
 
 
 def repeat_stages(
