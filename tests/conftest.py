@@ -60,12 +60,15 @@ def optimised():
 def compilations():
     """A context manager that yields a list, which gains an entry for each program that XLA is asked for.
 
-    Earlier tests may have left a search compiling in the `background`, so that is left out by default.
+    Earlier tests may have left a search compiling in the `background`, so that is left out by default, or else awaited.
     """
+    from jaxglob.solvers.threads import spare_thread  # Only after the settings above.
 
     @contextlib.contextmanager
     def watch(background=False):
         seen = []
+        if background:
+            spare_thread().submit(lambda: None).result()
 
         def listener(event, *_, **details):
             if event == "/jax/core/compile/backend_compile_duration" and (
