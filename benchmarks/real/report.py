@@ -27,8 +27,7 @@ def publish_all(races: list[Part], waits: Part, classic: Part, simulated: Part) 
     problems, whole = _by_problem(records), [record for record in records if "right" in record]
     untuned = _by_problem(classic.records)
     for wait in waits.records:
-        first = (problems | untuned)[wait["problem"]][0]
-        first["compiling"] |= {name: wait[name] for name in (OURS, "first ever")}
+        (problems | untuned)[wait["problem"]][0]["compiling"][OURS] = wait[OURS]
     hardware = ", and on ".join(dict.fromkeys(part.hardware for part in races))
     lenses = _count([record["lists rival"] for record in problems["microlensing"]])
     blocks = {
