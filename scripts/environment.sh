@@ -1,5 +1,5 @@
 # Sourced by the other scripts. `enter_environment EXTRAS` makes a virtual environment for $PYTHON in the
-# checkout, installs jaxglob into it with those extras, and activates it.
+# checkout, installs jaxglob into it with those extras at the versions in constraints.txt, and activates it.
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # Packages are installed without bytecode, which is then written as they are first used.
 unset PYTHONDONTWRITEBYTECODE
@@ -14,10 +14,10 @@ enter_environment() {
     local folder=".venv-$version"
     local installed="$folder/installed-${1:-base}"
     [ -x "$folder/bin/pip" ] || "$python" -m venv "$folder"
-    if ! cmp -s pyproject.toml "$installed"; then
+    if ! cat pyproject.toml constraints.txt | cmp -s - "$installed"; then
         echo "Installing into $folder" >&2
-        "$folder/bin/python" -m pip install --quiet --no-compile --editable ".${1:+[$1]}"
-        cp pyproject.toml "$installed"
+        "$folder/bin/python" -m pip install --quiet --no-compile --constraint constraints.txt --editable ".${1:+[$1]}"
+        cat pyproject.toml constraints.txt >"$installed"
     fi
     source "$folder/bin/activate"
 }
