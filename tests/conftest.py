@@ -4,7 +4,6 @@ import gc
 import itertools
 import os
 import re
-import threading
 from pathlib import Path
 
 import jax
@@ -58,22 +57,14 @@ def optimised():
 
 @pytest.fixture
 def compilations():
-    """A context manager that yields a list, which gains an entry for each program that XLA is asked for.
-
-    Earlier tests may have left a search compiling in the `background`, so that is left out by default, or else awaited.
-    """
-    from jaxglob.solvers.threads import spare_thread  # Only after the settings above.
+    """A context manager that yields a list, which gains an entry for each program that XLA is asked for."""
 
     @contextlib.contextmanager
-    def watch(background=False):
+    def watch():
         seen = []
-        if background:
-            spare_thread().submit(lambda: None).result()
 
         def listener(event, *_, **details):
-            if event == "/jax/core/compile/backend_compile_duration" and (
-                background or threading.current_thread().name != "jaxglob_spare"
-            ):
+            if event == "/jax/core/compile/backend_compile_duration":
                 seen.append(details.get("fun_name"))
 
         jax.monitoring.register_event_duration_secs_listener(listener)

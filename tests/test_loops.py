@@ -1,12 +1,7 @@
 """The move from the Python loop to the compiled one, which users should see only in the speed."""
 
 import math
-import platform
 import signal
-import subprocess
-import sys
-import threading
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +10,7 @@ import pytest
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.loops import experience, switching
+from jaxglob.loops import switching
 from jaxglob.loops.compiled import CompiledLoop
 from jaxglob.xla.switch import steers_kernels
 from tests.guesses import Guesses
@@ -48,34 +43,22 @@ def count_slices(monkeypatch):
     return counts
 
 
-def cost_to_compile(monkeypatch, calls):
-    monkeypatch.setattr(experience, "CALLS_TO_COMPILE_A_STAGE", calls)
-    monkeypatch.setattr(experience, "CALLS_TO_COMPILE_AN_OPERATION", 0)
-
-
-@pytest.fixture
-def quick_compiler(monkeypatch):
-    """Each compilation ends before the search goes on."""
-    begin = CompiledLoop.__init__
-    monkeypatch.setattr(
-        CompiledLoop,
-        "__init__",
-        lambda loop, *given, **named: begin(loop, *given, **named) or loop.compilation.exception(),
-    )
+def change_after(monkeypatch, evaluations):
+    monkeypatch.setattr(switching, "break_even", lambda *_: evaluations)
 
 
 @steered
 def test_a_long_search_moves_to_the_compiled_loop_once_and_keeps_its_bits(
-    monkeypatch, compilations, tmp_path, quick_compiler
+    monkeypatch, compilations, tmp_path
 ):
     expected = solve(loop="python")
-    cost_to_compile(monkeypatch, 20)
+    change_after(monkeypatch, 1000)
     slices = count_slices(monkeypatch)
-    with compilations(background=True) as seen:
+    with compilations() as seen:
         found = solve()
-    assert seen == ["jit(jaxglob_search)"] and slices[0] > 0
+    assert seen == ["jit(jaxglob_search)"] and 0 < slices[0] < 400
     assert_same(found, expected)
-    with compilations(background=True) as seen:
+    with compilations() as seen:
         assert_same(solve(), expected)
         assert_same(solve(loop="compiled"), expected)
     assert seen == []
@@ -87,31 +70,12 @@ def test_a_long_search_moves_to_the_compiled_loop_once_and_keeps_its_bits(
         assert_same(solve(loop=first, checkpoint=path), expected)
 
 
-@steered
-def test_a_search_neither_waits_for_the_compiled_loop_nor_compiles_it_twice(monkeypatch):
-    cost_to_compile(monkeypatch, 0)
-    solve(method=Guesses(batch=2), max_evals=2, loop="python")
-    release, begun, compile_now = threading.Event(), [], jax.stages.Lowered.compile
-    monkeypatch.setattr(
-        jax.stages.Lowered, "compile", lambda lowered: begun.append(release.wait(200)) or compile_now(lowered)
-    )
-    slices = count_slices(monkeypatch)
-    try:
-        during = [solve(method=Guesses(batch=2)) for _ in range(2)]
-    finally:
-        release.set()
-    assert not slices
-    for result in (solve(method=Guesses(batch=2), loop="compiled"), solve(method=Guesses(batch=2))):
-        assert_same(result, during[0])
-    assert begun == [True] and slices.count(0) >= 2
-
-
 def test_without_steering_the_change_depends_on_the_search_alone(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXGLOB_FUSE", "0")
-    cost_to_compile(monkeypatch, 50)
+    change_after(monkeypatch, 200)
     slices, options = count_slices(monkeypatch), {"method": Guesses(batch=7), "max_evals": 400}
     expected = solve(**options)
-    # The first step at or beyond 4 x 50 evaluations, although by now the compiled loop is ready.
+    # The first step at or beyond 200 evaluations, although by now the compiled loop is ready.
     for watch in ({}, {"callback": lambda _: None}):
         slices.clear()
         assert_same(solve(**options, **watch), expected)
@@ -126,11 +90,11 @@ def test_without_steering_the_change_depends_on_the_search_alone(monkeypatch, tm
 
 @pytest.mark.crossing
 @steered
-def test_many_short_searches_move_too(monkeypatch, compilations, quick_compiler):
-    cost_to_compile(monkeypatch, 200)
+def test_many_short_searches_move_too(monkeypatch, compilations):
+    change_after(monkeypatch, 200)
     compiled_in = []
     for key in range(12):
-        with compilations(background=True) as seen:
+        with compilations() as seen:
             solve(method=Guesses(), max_evals=10, key=key)
         compiled_in += [key] * seen.count("jit(jaxglob_search)")
     assert len(compiled_in) == 1 and compiled_in[0] > 1
@@ -193,67 +157,6 @@ def test_a_function_that_names_a_device_is_solved():
 def test_a_loop_that_cannot_be_had_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
-
-
-INTERRUPTED_COMPILATION = """
-import atexit, signal, sys, threading
-import jax, jaxglob
-from tests.guesses import Guesses
-
-def endless(lowered):
-    if sys.argv[2] in lowered.as_text()[:100]:
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        threading.Event().wait()
-    return ending(lowered)
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-ending, jax.stages.Lowered.compile = jax.stages.Lowered.compile, endless
-atexit.register(print, "left")
-try:
-    jaxglob.minimize(lambda x: x @ x, bounds=[(0, 1)], method=Guesses(), max_evals=5, loop=sys.argv[1])
-except KeyboardInterrupt:
-    sys.exit(7)
-"""
-
-
-@pytest.mark.crossing(but="python")
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Elsewhere a normal exit waits for XLA")
-@pytest.mark.parametrize(
-    ("loop", "program"), [("python", "jaxglob_objective"), ("compiled", "jaxglob_search")]
-)
-def test_ctrl_c_waits_for_no_compilation_and_nor_does_the_exit(loop, program):
-    command = [sys.executable, "-c", INTERRUPTED_COMPILATION, loop, program]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300)
-    assert (done.returncode, done.stdout) == (7, "left\n"), done.stderr
-
-
-ENDLESS_SPARE_COMPILATION = """
-import threading, time
-import jax, jaxglob
-import tests.conftest
-from jaxglob.loops import experience
-from jaxglob.solvers import threads
-from tests.guesses import Guesses
-
-def endless(lowered):
-    if "jaxglob_search" in lowered.as_text()[:100]:
-        begun.set()
-        threading.Event().wait()
-    return ending(lowered)
-
-begun, ending, jax.stages.Lowered.compile = threading.Event(), jax.stages.Lowered.compile, endless
-experience.CALLS_TO_COMPILE_A_STAGE = experience.CALLS_TO_COMPILE_AN_OPERATION = 0
-threads.GRACE_SECONDS = 1000
-print(jaxglob.minimize(lambda x: x @ x, bounds=[(0, 1)], method=Guesses(), max_evals=500).nfev, begun.wait(60))
-"""
-
-
-@steered
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Elsewhere a normal exit waits for XLA")
-def test_the_exit_does_not_wait_for_a_loop_that_nobody_needs():
-    command = [sys.executable, "-c", ENDLESS_SPARE_COMPILATION]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300)
-    assert (done.returncode, done.stdout) == (0, "500 True\n"), done.stderr
 
 
 @pytest.mark.parametrize("loop", ["auto", "compiled"])

@@ -51,22 +51,20 @@ class CompiledLoop:
         device: Any,
         settings: Settings,
         inputs: Inputs,
-        is_spare: bool,
     ) -> None:
-        """It compiles in another thread, so neither Ctrl-C nor a running search waits. `device` is the `placement`."""
+        """It compiles in another thread, so that Ctrl-C need not wait. `device` is the `placement`."""
         self._model, self._setup, self._parts, self.outline = model, setup, parts, parts.outline
         self._sharding, self._blank = replicated(setup.mesh) if setup.mesh else device, None
         self.evaluations = 64
         """About how many fill a slice, as the last search showed."""
         self._program = jit_in_mesh(self.jaxglob_search, self.donated)
         lowered = self._program.lower(*self.prepare(settings, inputs), *self._blanks(), np.zeros(2, np.int32))
-        self.compilation = in_thread(lowered.compile, is_spare=is_spare)
+        self.compilation = in_thread(lowered.compile)
 
     @functools.cached_property
     def donated(self) -> tuple[int, ...]:
         """The arguments that the program overwrites. Never the aux, which the last result holds too."""
-        shapes = self.outline.packings["state"].shapes()
-        is_large = sum(shape.size * shape.dtype.itemsize for shape in shapes) > MOST_KEPT_BYTES
+        is_large = self.outline.state_bytes > MOST_KEPT_BYTES
         return (2,) if self._setup.plan.on_accelerator and is_large else ()
 
     def prepare(self, settings: Settings, inputs: Inputs) -> Context:

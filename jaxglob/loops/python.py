@@ -49,7 +49,7 @@ class PythonLoop:
             whole_batches,
             scope,
         )
-        self.outline, self.calls = solver.parts.outline, 0
+        self.outline = solver.parts.outline
 
     def prepare(self, settings: Settings) -> Contexts:
         """The solver's settings, as the other methods take them."""
@@ -82,7 +82,6 @@ class PythonLoop:
         with self._scope():
             buffers, due = self._solver.decided(at.due, contexts[0], at.buffers)
             asked = None if due == NONE else self._solver.ask(due, contexts, buffers)
-        self.calls += 2
         return Position(buffers, due, at.nfev, at.aux, at.nerr, asked)
 
     def tell(self, contexts: Contexts, at: Position, evaluated: Evaluated) -> Position:
@@ -91,7 +90,6 @@ class PythonLoop:
         with self._scope():
             buffers, asked = self._solver.tell(at.due, contexts, at.asked, answers)
         due, nfev, best_row = gauge(buffers)
-        self.calls += 2
         return Position(
             buffers, due, nfev, aux_after(best_row), at.nerr + errors, asked if due == at.due else None
         )

@@ -1,8 +1,8 @@
 """The search of a JAX function in a plain call: in the Python loop at first, and in the compiled one once that pays.
 
-Both loops pack their state alike, so a search can change between any two steps. Where we steer the compiler they give
-the same bits, and it changes whenever the compiled loop is ready. Elsewhere it changes at a fixed count of evaluations,
-so that one key still gives one result.
+Both loops pack their state alike, so a search can change between any two steps. It does so at a fixed count of
+evaluations, and waits for the compiler there. Where we steer the compiler the loops give the same bits, so the
+evaluations of earlier searches may count too, and one key still gives one result.
 """
 
 import dataclasses
@@ -28,10 +28,9 @@ from jaxglob.loops.devices import has_one_device, is_on_default_device, placemen
 from jaxglob.loops.evaluation.chunks import Setup
 from jaxglob.loops.evaluation.debugging import Flags
 from jaxglob.loops.evaluation.evaluator import Evaluator
-from jaxglob.loops.evaluation.objective import goes_by_rows
 from jaxglob.loops.evaluation.probes import derivatives_at, values_at_probes
 from jaxglob.loops.evaluation.slopes import Slopes
-from jaxglob.loops.experience import CALLS_A_SEARCH, FIXED_CHANGE, Experience, compile_cost
+from jaxglob.loops.experience import EVALUATIONS_A_SEARCH, TO_COPY_A_BYTE, Experience, break_even
 from jaxglob.loops.monitor import STRETCH_SECONDS
 from jaxglob.loops.python import Position, PythonLoop
 from jaxglob.loops.structures import of_arrays, with_points
@@ -45,7 +44,6 @@ from jaxglob.xla.switch import steers_kernels
 
 # A pause copies the state. Where that is slow, slices grow until pauses take at most this share of the time.
 PAUSE_SHARE = 0.015
-PAUSE_BYTES_A_SECOND = 2e9  # Empirical, on a CPU. It serves where no pause was timed.
 
 
 class SwitchingCourse(Course):
@@ -68,7 +66,7 @@ class SwitchingCourse(Course):
         self._python: PythonLoop | None = None
         self._evaluator: Evaluator | None = None
         self._change_at: int | None = None
-        """The fixed count of evaluations at which it changes, if it has one."""
+        """The count of evaluations at which it changes, if it does."""
         self._seconds, self._evaluations, self._has_repaired = STRETCH_SECONDS, 1, False
         super().__init__(plan, settings)
 
@@ -83,12 +81,10 @@ class SwitchingCourse(Course):
 
     def advance(self, deadline: float) -> None:
         """A watched search begins with one step. Slices grow until, at the pace of the last, they fill their time."""
-        if self.in_python and self._choice == "auto" and not self._experience.has_raised:
-            self._uncounted(lambda: self._head_for_compiled_loop(deadline))
-        start, nfev = monotonic(), self.nfev
+        start, nfev, compiled = monotonic(), self.nfev, self.compile_seconds
         pause = min(nfev + self._evaluations, self.budget)
         self.run_to(self.settings, pause, min(deadline, start + self._seconds))
-        now = monotonic()
+        now = monotonic() - (self.compile_seconds - compiled)
         pace = (self.nfev - nfev) / max(now - start, 1e-9)
         most = 2 * (self.nfev - nfev) if self._is_watched else 64 * max(self._evaluations, self.nfev)
         self._evaluations = max(1, int(min(most, pace * min(self._seconds, deadline - now))))
@@ -144,24 +140,20 @@ class SwitchingCourse(Course):
 
     def _begin(self) -> None:
         experience, is_steered = self._experience, steers_kernels()
-        may_change = self._choice == "auto" and not self.plan.on_accelerator
-        has_changed = is_steered and experience.is_ready
-        wants_python = self._choice == "python" or experience.has_raised or (may_change and not has_changed)
+        has_changed = is_steered and experience.loop is not None
+        may_change = self._choice == "auto" and not self.plan.on_accelerator and not has_changed
+        wants_python = self._choice == "python" or experience.has_raised or may_change
         if not (wants_python and self._can_step() and self._began_in_python()):
             return self._begin_compiled()
-        if may_change and not is_steered:
-            # Rows that take long or may raise gain nothing from the change.
-            if goes_by_rows(self._model, self._setup):
-                self._choice = "python"
-            else:
-                self._change_at = FIXED_CHANGE * compile_cost(self._model, self._solver.parts)
+        if may_change and (count := break_even(self._model, self._setup, self._solver.parts)) is not None:
+            self._change_at = max(0, count - experience.stepped) if is_steered else count
 
     def _begin_compiled(self) -> None:
         if self._demands_python:
             raise ValueError(
                 "loop='python' needs all data on the default device, and no devices= or mesh. Leave loop out."
             )
-        is_new = not self._experience.is_ready
+        is_new = self._experience.loop is None
         self._change_to(self._compiled_loop(), self.settings)
         if is_new or self._is_watched:
             # Two empty slices: one ends all compiling before any clock starts, and the other times a pause.
@@ -180,18 +172,8 @@ class SwitchingCourse(Course):
             return False
         aux = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), self._model.aux_shapes)
         self.at = self.uncut = self.loop.start(self._context, aux)
-        self._experience.lost += CALLS_A_SEARCH
+        self._experience.stepped += EVALUATIONS_A_SEARCH
         return True
-
-    def _head_for_compiled_loop(self, deadline: float) -> None:
-        """Compile it beside the search, once Python has cost as much as that will, and change when it is ready."""
-        if self._change_at is None and self._experience.is_ready:
-            return self._change_to(self._compiled_loop(), self.settings)
-        lost = self._experience.lost if self._change_at is None else self.nfev
-        # A search that is about to end leaves it to the next.
-        goes_on = self.nfev == 0 or (self.budget - self.nfev > self.nfev // 4 and deadline - monotonic() > 2)
-        if goes_on and lost >= compile_cost(self._model, self._solver.parts):
-            self._compiled_loop(wait=False)
 
     def _can_step(self) -> bool:
         leaves = jax.tree.leaves(self._model.aux_shapes)
@@ -217,24 +199,21 @@ class SwitchingCourse(Course):
             self._python = PythonLoop(solver, made.evaluate)
         return self._python
 
-    def _compiled_loop(self, wait: bool = True) -> CompiledLoop:
+    def _compiled_loop(self) -> CompiledLoop:
         experience = self._experience
-        if experience.loop is not None and (experience.is_ready or not wait):
-            return experience.loop
-        with notice.compiling(wait):
-            if (loop := experience.loop) is None:
+        with notice.compiling(experience.loop is None):
+            if experience.loop is None:
                 # The solver's parts need no tracing, but JAX ties the outputs of an exported program to their device.
                 is_shared = has_one_device() and is_on_default_device(self._setup.mesh, self._inputs)
                 plan, settings = solver_plan(self.plan, self.settings), self._solver_settings
                 parts = self._solver.parts if is_shared else Parts(plan, settings, False)
-                loop = experience.loop = CompiledLoop(
-                    self._model, self._setup, parts, self._device, settings, self._data, is_spare=not wait
+                experience.loop = CompiledLoop(
+                    self._model, self._setup, parts, self._device, settings, self._data
                 )
                 if is_shared:
                     self._solver.store()
-            if wait:
-                loop.compilation.exception()
-        return loop
+            experience.loop.compilation.exception()
+        return experience.loop
 
     @functools.cached_property
     def _data(self) -> Inputs:
@@ -257,8 +236,7 @@ class SwitchingCourse(Course):
         )
         self.loop, self._context, self.at = loop, context, at
         if data and not self.plan.on_accelerator:
-            size = sum(each.size * each.dtype.itemsize for each in loop.outline.packings["state"].shapes())
-            self._seconds = max(self._seconds, size / PAUSE_BYTES_A_SECOND / PAUSE_SHARE)
+            self._seconds = max(self._seconds, loop.outline.state_bytes * TO_COPY_A_BYTE / PAUSE_SHARE)
         if data and not self._is_watched:
             self._evaluations = max(self._evaluations, loop.evaluations)
 
@@ -286,15 +264,15 @@ class SwitchingCourse(Course):
                 self.at, self.uncut = at, at if at.nfev < self.budget else self.at
                 self._has_repaired |= has_repaired
             return
-        loop, evaluator, experience = self.loop, self._evaluator, self._experience
+        nfev, evaluator, experience = self.nfev, self._evaluator, self._experience
         assert evaluator is not None
         try:
             super().run_to(settings, pause, until)
         finally:
-            experience.lose(0 if evaluator.uses_threads else loop.calls, self.at.buffers)
+            experience.stepped += self.nfev - nfev
             experience.has_raised |= evaluator.first_error is not None
             self.compile_seconds += evaluator.compile_seconds
-            loop.calls = evaluator.compile_seconds = 0
+            evaluator.compile_seconds = 0
 
     def _uncounted(self, compile: Callable[[], Any]) -> None:
         start = monotonic()
@@ -303,7 +281,7 @@ class SwitchingCourse(Course):
 
     def _result_of_arrays(self) -> Result:
         at = self.at or self.loop.start(self._context)
-        if self.in_python or self._change_at is not None:
+        if self.in_python or (self._change_at is not None and not steers_kernels()):
             assert self._python is not None
             context = self._context if self.in_python else self._python.prepare(self._solver_settings)
             result = self._result_in(self._python, context, at._replace(buffers=jax.device_get(at.buffers)))

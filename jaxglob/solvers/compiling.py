@@ -1,6 +1,7 @@
 """Compiling programs ahead of their calls, side by side, for the device on which Python steps."""
 
 import contextlib
+import os
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglob.solvers.threads import spare_thread, threads
+from jaxglob.solvers.threads import threads
 
 
 def compile_for(device: Any, name: str, function: Callable[..., Any], *operands: Any) -> Future[Any]:
@@ -48,15 +49,12 @@ def own_settings() -> contextlib.ExitStack:
     return stack
 
 
-def in_thread(function: Callable[[], Any], is_spare: bool = False) -> Future[Any]:
-    """Start `function` with this thread's setting of x64, which JAX keeps for each thread.
-
-    Nobody may be waiting for work that `is_spare`, so it holds up neither other work nor the end of the process.
-    """
+def in_thread(function: Callable[[], Any]) -> Future[Any]:
+    """Start `function` with this thread's setting of x64, which JAX keeps for each thread."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def call() -> Any:
         with jax.enable_x64(x64), own_settings():
             return function()
 
-    return (spare_thread if is_spare else threads)().submit(call)
+    return threads(os.getpid()).submit(call)

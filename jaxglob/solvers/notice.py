@@ -10,11 +10,11 @@ TEXT = "jaxglob: compiling the solver for this kind of call ..."
 _shown = threading.Lock()
 
 
-def compiling(is_waited_for: bool = True) -> contextlib.ExitStack:
+def compiling(is_long: bool = True) -> contextlib.ExitStack:
     """A context during which the line is shown, unless an outer one shows it already."""
     # Not a generator's context, which writes to the user's exception, and a frozen dataclass refuses that.
     stack = contextlib.ExitStack()
-    if is_waited_for and _shown.acquire(blocking=False):
+    if is_long and _shown.acquire(blocking=False):
         stack.callback(_shown.release)
         # A closed or strange stream must not end a search.
         with contextlib.suppress(Exception):

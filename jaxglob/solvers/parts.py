@@ -57,6 +57,10 @@ class Outline(NamedTuple):
     changes: dict[str, tuple[int, ...]]
     """The buffers of the state that each part returns."""
 
+    @property
+    def state_bytes(self) -> int:
+        return sum(shape.size * shape.dtype.itemsize for shape in self.packings["state"].shapes())
+
     def merged(self, name: str, changed: Buffers, buffers: Buffers) -> Buffers:
         """The state after the part `name`."""
         if len(changed) == len(buffers):

@@ -71,17 +71,21 @@ class Solver:
             *self._code,
             *self._programs,
         }
-        with notice.compiling(not is_at_hand):
-            with self._lock:
-                for name in (names := self._names(has_opening)):
-                    self._pending[name] = self._pending.get(name) or self._begun(name)
+        with notice.compiling(not is_at_hand), self._lock:
+            names = self._names(has_opening)
             try:
-                outcome = meanwhile()
-            except Exception:
-                # The solver is stored all the same, but Ctrl-C does not wait for it.
+                for name in names:
+                    self._pending[name] = self._pending.get(name) or self._begun(name)
+                try:
+                    outcome = meanwhile()
+                except Exception:
+                    self._wait(names)  # The solver is stored all the same.
+                    raise
                 self._wait(names)
+            except KeyboardInterrupt:
+                # The end of the process waits for whatever is not cancelled.
+                self._pending = {name: job for name, job in self._pending.items() if not job.cancel()}
                 raise
-            self._wait(names)
         self._ready.add(has_opening)
         return outcome
 
@@ -185,6 +189,7 @@ class Solver:
 
 
 _loaded: collections.OrderedDict[Any, Solver] = collections.OrderedDict()
+_finding = threading.Lock()
 
 
 def find_solver(plan: Plan, settings: Settings) -> Solver:
@@ -192,16 +197,17 @@ def find_solver(plan: Plan, settings: Settings) -> Solver:
     device = stepping_device(plan.on_accelerator)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in (settings.box, *settings.options))
     key = plan, shapes, device, cache.compile_settings()
-    solver = _loaded.pop(key, None)
-    if solver is None:
-        method = _describe(plan.method)
-        name = method and cache.name_of(
-            repr((plan._replace(method=method), shapes)), device, plan.room is not None
-        )
-        solver = Solver(plan, jax.tree.map(_shape_of, settings), device, name)
-    _loaded[key] = solver
-    if len(_loaded) > MOST_LOADED:
-        _loaded.popitem(last=False)
+    with _finding:
+        solver = _loaded.pop(key, None)
+        if solver is None:
+            method = _describe(plan.method)
+            name = method and cache.name_of(
+                repr((plan._replace(method=method), shapes)), device, plan.room is not None
+            )
+            solver = Solver(plan, jax.tree.map(_shape_of, settings), device, name)
+        _loaded[key] = solver
+        if len(_loaded) > MOST_LOADED:
+            _loaded.popitem(last=False)
     return solver
 
 

@@ -6,12 +6,16 @@ search, and lets only one call run at a time. The setting against it is global, 
 
 import contextlib
 import functools
+import threading
 from typing import Any
 
 import jax
 
 from jaxglob.xla import switch
 from jaxglob.xla.unstable import find
+
+_one_client = threading.Lock()
+"""Programs and arrays of two clients do not mix."""
 
 
 def default_device() -> Any:
@@ -25,7 +29,8 @@ def stepping_device(on_accelerator: bool) -> Any:
     if device.platform != "cpu" and not on_accelerator:
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             device = jax.local_devices(backend="cpu")[0]
-    return (_own_device() or device) if device.platform == "cpu" and switch.is_on() else device
+    with _one_client:
+        return (_own_device() or device) if device.platform == "cpu" and switch.is_on() else device
 
 
 @functools.cache

@@ -39,10 +39,6 @@ class Evaluator:
         self.has_repaired, self.compile_seconds = False, 0.0
         self.first_error: Exception | None = None
 
-    @property
-    def uses_threads(self) -> bool:
-        return self._first.uses_threads
-
     def evaluate(self, at: Position) -> Evaluated:
         assert at.asked is not None
         batch, query = self._batches[at.due], at.asked[1]

@@ -54,10 +54,6 @@ class CompiledObjective:
         pending = {stage: self._programs_for(batch) for stage, batch in self._batches.items()}
         self._programs = {stage: [each.result() for each in futures] for stage, futures in pending.items()}
 
-    @property
-    def uses_threads(self) -> bool:
-        return any(map(self._is_shared, self._batches))
-
     def evaluate(self, stage: int, query: jax.Array) -> tuple[Any, Any, list[Exception]]:
         """The answers, the aux with a leading axis over the rows, and the errors that rows have raised."""
         if not self._by_rows:
