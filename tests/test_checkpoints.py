@@ -56,11 +56,15 @@ def test_a_budget_raised_one_by_one_gives_the_unbroken_run(fun, path):
         assert_same(resumed, solve(METHOD, max_evals=budget, **fun))
 
 
-def test_a_black_box_is_never_called_twice_for_a_point(path):
-    unbroken, resumed = Simulator(), Simulator()
+def test_a_black_box_is_called_again_only_at_the_best_point(path):
+    unbroken, resumed, repeats = Simulator(), Simulator(), []
     solve(METHOD, fun=jaxglob.blackbox(unbroken), max_evals=100)
-    for budget in (5, 31, 100, 100):
-        solve(METHOD, fun=jaxglob.blackbox(resumed), max_evals=budget, checkpoint=path)
+    for budget in (5, 31, 100):
+        best = solve(METHOD, fun=jaxglob.blackbox(resumed), max_evals=budget, checkpoint=path).x
+        repeats.insert(0, (budget, best))
+    solve(METHOD, fun=jaxglob.blackbox(resumed), max_evals=100, checkpoint=path)
+    for count, best in repeats:
+        unbroken.points.insert(count, best)
     np.testing.assert_array_equal(resumed.points, unbroken.points)
 
 
@@ -68,9 +72,8 @@ def test_a_crashed_simulator_loses_only_the_point_that_failed(path):
     with pytest.raises(OSError, match="licence"):
         solve(METHOD, fun=jaxglob.blackbox(Simulator(29, OSError("licence"))), checkpoint=path)
     repaired = Simulator()
-    with pytest.warns(UserWarning, match="_fail_at has changed"):
-        result = solve(METHOD, fun=jaxglob.blackbox(repaired), max_evals=100, checkpoint=path)
-    assert len(repaired.points) == 100 - 28
+    result = solve(METHOD, fun=jaxglob.blackbox(repaired), max_evals=100, checkpoint=path)
+    assert len(repaired.points) == 1 + 100 - 28
     assert_same(result, solve(METHOD, fun=jaxglob.blackbox(Simulator()), max_evals=100))
 
 
@@ -195,13 +198,16 @@ def test_another_problem_is_refused(change, message, path):
     assert_refused(path, message, **change)
 
 
-def test_a_jax_function_is_known_by_its_values(path):
+def test_a_file_without_the_program_knows_a_jax_function_by_its_values(path):
     def steeper(x, *args):
         """It agrees with the landscape at the start, which is the best point of the file."""
         value, aux = landscape(x, *args)
         return value + 1e-3 * (x[0] - START[0]) ** 2, aux
 
     solve(METHOD, max_evals=1, checkpoint=path)
+    header = storage.from_json(storage.read(path)["header"])
+    del header["program"]
+    rewrite(path, lambda arrays: arrays | {"header": storage.to_json(header)})
     assert_refused(path, "fun or a constraint gives other values", fun=steeper)
     rewrite(path, lambda arrays: arrays | {"probes": arrays["probes"] * (1 + 1e-12)})
     assert solve(METHOD, max_evals=9, checkpoint=path).nfev == 9

@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-import sys
 
 import jax
 import numpy as np
@@ -18,9 +17,6 @@ from jaxglob.problem.variables import read_variables
 from tests.data.checkpoints import make
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
-if sys.version_info[:2] != (3, 11):
-    # A file holds a digest of the black box's bytecode, which differs between Pythons.
-    pytestmark.append(pytest.mark.filterwarnings("ignore:Since .* was saved"))
 
 # Each of these compiles a search. Of the others only the shapes are checked, which costs far less.
 OPENED = (

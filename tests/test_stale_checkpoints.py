@@ -1,15 +1,13 @@
 """A checkpoint never reports a value that the functions no longer give, and serves one run at a time."""
 
-import datetime
 import functools
 import os
 import subprocess
 import sys
-import threading
 import types
-import warnings
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -18,11 +16,9 @@ import scipy.sparse
 
 import jaxglob
 from jaxglob import blackbox
-from jaxglob.checkpoint.contents import changed, read_contents
-from jaxglob.checkpoint.identity import same_values
+from jaxglob.checkpoint import evidence
 from jaxglob.checkpoint.lock import Lock
 from jaxglob.checkpoint.resuming import stored_jac
-from tests import watched
 from tests.test_blackbox import search
 from tests.test_contract import LOWER, START, UPPER
 
@@ -51,22 +47,115 @@ def test_other_data_in_the_closure_of_a_jax_function_are_refused(path):
         jaxglob.minimize(fit_to(7 * np.exp(0.2 * TIMES)), max_evals=6000, **settings)
 
 
+def peak_on(baseline, centre, dtype):
+    t = np.linspace(0, 10, 400, dtype=dtype)
+    y = (
+        baseline
+        + 0.3 * np.exp(-0.5 * ((t - centre) / 0.3) ** 2)
+        + np.random.default_rng(0).normal(0, 0.03, 400)
+    )
+    return {
+        "fun": lambda p: p[0] + p[1] * jnp.exp(-0.5 * ((t - p[2]) / 0.3) ** 2) - y.astype(dtype),
+        "x0": dtype([baseline, 0.3, 3]),
+        "bounds": [(0, 2 * baseline), (0, 10), (0, 10)],
+        "method": "multistart",
+        "max_evals": 40,
+    }
+
+
+def move_to_another_machine(monkeypatch):
+    here = evidence._environment()
+    monkeypatch.setattr(evidence, "_environment", lambda: here | {"machine": "another"})
+
+
+@pytest.mark.crossing(but="float64")
+@pytest.mark.parametrize(("baseline", "dtype"), [(1e7, np.float64), (100, np.float32)])
+def test_other_data_on_a_large_baseline_are_refused_on_any_machine(baseline, dtype, path, monkeypatch):
+    first = jaxglob.least_squares(**peak_on(baseline, 3, dtype), checkpoint=path)
+    with pytest.raises(ValueError, match="the data of fun or of a constraint have changed"):
+        jaxglob.least_squares(**peak_on(baseline, 7, dtype), checkpoint=path)
+    move_to_another_machine(monkeypatch)
+    with pytest.raises(ValueError, match="at the best point fun gives"):
+        jaxglob.least_squares(**peak_on(baseline, 7, dtype), checkpoint=path)
+    assert jaxglob.least_squares(**peak_on(baseline, 3, dtype), checkpoint=path).fun == first.fun
+
+
+def well(x):
+    return jnp.exp(-20 * jnp.sum((x + 3) ** 2))
+
+
+def jitted_well(depth):
+    depths = np.full(2, depth)
+    return jax.jit(lambda x: bowl(x) - jnp.sum(depths * well(x)))
+
+
 @pytest.mark.parametrize(
-    ("stored", "found", "nearby", "same"),
+    ("old", "new", "part"),
     [
-        (6e-27, 25243, None, False),
-        (6e-27, 1e-9, 1.1e-9, False),
-        (6e-27, 3e-14, None, True),
-        (1e-7, 3e-7, 1e-2, True),
-        (5.0, 5 + 1e-12, None, True),
-        (5.0, 5.001, np.inf, False),
-        (5.0, np.nan, None, False),
-        (np.inf, np.nan, None, True),
+        (bowl, lambda x: bowl(x) - 50 * well(x), "operations"),
+        (lambda x: bowl(x) - well(x) ** 2, lambda x: bowl(x) - well(x) ** 3, "operations"),
+        (lambda x: bowl(x) - 0.0 * well(x), lambda x: bowl(x) - 50.0 * well(x), "data"),
+        (jitted_well(0.0), jitted_well(50.0), "data"),
+    ],
+    ids=["term", "power", "number", "array under jit"],
+)
+def test_a_change_that_no_stored_value_shows_is_refused(old, new, part, path):
+    options = {"bounds": [(-5, 5)] * 2, "method": "multistart", "max_evals": 40, "checkpoint": path}
+    jaxglob.minimize(old, **options)
+    with pytest.raises(ValueError, match=f"the {part} of fun or of a constraint have changed"):
+        jaxglob.minimize(new, **options)
+
+
+SAME_PROGRAM = """
+import sys
+import diffrax, jax, jax.numpy as jnp, numpy as np, jaxglob
+from tests.guesses import Guesses
+
+def misfit(x):
+    term = diffrax.ODETerm(lambda t, y, _: -x[0] * y)
+    end = diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, jnp.ones(2), max_steps=4).ys
+    noise = jax.random.normal(jax.random.key(1), (2,))
+    root = jax.pure_callback(lambda x: np.sqrt(x), jax.ShapeDtypeStruct((), x.dtype), x[0])
+    return jnp.sum(jnp.sort(end[0] - noise) ** 2) + jax.nn.relu(root)
+
+_, path, budget = sys.argv
+print(jaxglob.minimize(misfit, bounds=[(0, 1)], method=Guesses(), max_evals=int(budget), checkpoint=path).nfev)
+"""
+
+
+def test_another_process_finds_the_same_program(path):
+    for budget in ("5", "9"):
+        command = [sys.executable, "-c", SAME_PROGRAM, path, budget]
+        done = subprocess.run(
+            command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=300
+        )
+        assert done.stdout == f"{budget}\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("stored", "found", "scatter", "size", "calls", "is_same"),
+    [
+        (6e-27, 25243.0, 0, 1e22, 5, False),
+        (6e-27, 1e-9, 1e-12, 1e22, 5, False),
+        (6e-27, 3e-14, 0, 1e22, 1, True),
+        (1e-30, 1e-20, 0, 1e-19, 5, False),
+        (1e-7, 3e-7, 1e-7, 1, 5, True),
+        (5.0, 5 + 1e-14, 0, 9, 1, True),
+        (1e9, 1e9 + 1, 0, 1e9, 5, False),
+        (5.0, np.nan, 0, 9, 5, False),
+        (np.inf, np.nan, 0, 9, 1, True),
+        (np.inf, 5.0, 0, 9, 5, False),
     ],
 )
-def test_the_best_value_must_hold_to_its_own_rounding(stored, found, nearby, same):
-    rows = [np.array([[1e22], [1e43], [1e61], [best]]) for best in (stored, found)]
-    assert same_values(*rows, None if nearby is None else np.array([nearby])) is same
+def test_the_best_value_must_hold_to_its_own_rounding(stored, found, scatter, size, calls, is_same):
+    points = []
+
+    def evaluate(x):
+        points.append(x)
+        return np.array([found + scatter * (len(points) % 2)])
+
+    change = evidence.change_at_best(np.array([stored]), np.ones(1), evaluate, np.array([size]))
+    assert (change is None, len(points)) == (is_same, calls)
 
 
 def closure_over(scale):
@@ -103,6 +192,8 @@ HIDING_PLACES = {
         "fun": blackbox(lambda x, frame: bowl(x * frame["a"].iloc[0])),
         "args": (pd.DataFrame([[1.0, 3.0]], columns=["a", "b"] if scale == 1 else ["b", "a"]),),
     },
+    "whole number": lambda scale: {"fun": blackbox(lambda x: bowl(x * int(scale)))},
+    "text": lambda scale: {"fun": blackbox(lambda x: bowl(x * float(str(scale))))},
     "partial": lambda scale: {"fun": blackbox(functools.partial(scaled_bowl, scale=scale))},
 }
 
@@ -119,84 +210,41 @@ def test_a_black_box_with_other_data_is_refused(place, path):
     assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
 
 
-def test_a_change_in_another_module_of_the_users_is_seen(monkeypatch):
-    def loss(x):
-        return watched.Simulator()(x)
-
-    before = read_contents({"fun": loss})
-    monkeypatch.setattr(watched, "landscape", bowl)
-    assert changed(before, read_contents({"fun": loss})) == ["landscape"]
-
-
-def test_a_changed_global_is_named(path, monkeypatch):
-    search(blackbox(bowl), checkpoint=path)
-    monkeypatch.setitem(globals(), "OFFSET", 0.5)
-    with pytest.raises(ValueError, match=r"OFFSET has changed, and at the best point fun is 0\.0"):
-        search(blackbox(bowl), checkpoint=path)
+def test_a_black_box_with_another_data_file_is_refused(path, tmp_path):
+    file = tmp_path / "centre.npy"
+    box = blackbox(lambda x: np.sum((x - np.load(file)) ** 2))
+    np.save(file, 0.4)
+    search(box, checkpoint=path)
+    np.save(file, 0.5)
+    with pytest.raises(ValueError, match=r"at the best point fun gives 0\.0"):
+        search(box, checkpoint=path)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "noise", "extra_calls", "message"),
-    [
-        (1.0, 2.0, 0, 1, "One call at the best point"),
-        (1.0, 2.0, 0.1, 2, "is noisy"),
-        ("a.log", "b.log", 0, 0, "unused in loss has changed"),
-    ],
-)
-def test_a_change_that_leaves_the_values_draws_a_warning(old, new, noise, extra_calls, message, path):
+def test_a_black_box_whose_constraint_has_tightened_is_refused(path):
+    def solve(limit):
+        below = jaxglob.Inequality(blackbox(lambda x: x[0] - limit))
+        return search(blackbox(bowl), constraints=below, checkpoint=path)
+
+    solve(2.0)
+    with pytest.raises(ValueError, match="at the best point a constraint gives"):
+        solve(-1.0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("noise", "extra_calls"), [(0, 1), (0.1, 5)])
+def test_a_black_box_that_gives_the_same_values_resumes(noise, extra_calls, path):
     calls, rng = [], np.random.default_rng(0)
 
-    def box(unused):
-        def loss(x):
-            calls.append(unused)
-            return bowl(x) + noise * rng.random()
+    def loss(x, offset):
+        calls.append(x)
+        return bowl(x) + noise * rng.normal() + offset.value
 
-        return blackbox(loss)
-
-    search(box(old), max_evals=40, checkpoint=path)
-    with pytest.warns(UserWarning, match=message):
-        assert search(box(new), checkpoint=path).nfev == 90 == len(calls) - extra_calls
-    with warnings.catch_warnings(action="error"):
-        assert search(box(new), max_evals=99, checkpoint=path).nfev == 99 == len(calls) - extra_calls
-
-
-def test_args_that_cannot_be_read_draw_a_warning(path):
-    call = {"fun": blackbox(lambda x, _: bowl(x)), "args": (threading.Lock(),), "checkpoint": path}
-    search(**call)
-    with pytest.warns(UserWarning, match=r"args\[0\] may have changed"):
-        search(**call)
-
-
-class Slotted:
-    __slots__ = ("value",)
-
-    def __init__(self, value):
-        self.value = value
-
-
-def cycle(value):
-    node = types.SimpleNamespace(value=value)
-    node.next = [node, np, len]
-    return node
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        Slotted,
-        cycle,
-        lambda n: {n, "a"},
-        lambda n: [[0.5, i * n] for i in range(5000)],
-        lambda n: datetime.date(2000, 1, n),
-        lambda n: np.array([n, "a"], object),
-        lambda n: jnp.ones(2) * n,
-        lambda n: pd.Series([1.0], [n]),
-        lambda n: (lambda x: x + 2) if n == 1 else (lambda x: x * 2),
-    ],
-)
-def test_objects_count_by_content(make):
-    first, again, other = (read_contents({"args": make(n)}) for n in (1, 1, 2))
-    assert first == again and changed(first, other)
+    options = {"args": (types.SimpleNamespace(value=0),), "checkpoint": path}
+    search(blackbox(loss), max_evals=40, **options)
+    assert search(blackbox(loss), **options).nfev == 90 == len(calls) - extra_calls
+    options["args"][0].value = 10
+    with pytest.raises(ValueError, match="at the best point fun gives"):
+        search(blackbox(loss), **options)
 
 
 def test_a_module_as_x0_is_saved_and_resumed(path):

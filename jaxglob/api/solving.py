@@ -2,11 +2,14 @@
 
 import contextlib
 
+import jax
+
 from jaxglob.api.implicit import solve_differentiably
 from jaxglob.api.preparing import Call
 from jaxglob.api.transfers import is_guarded, reading_on_host, spread, upload
 from jaxglob.blackboxes.calls import HostModel
 from jaxglob.blackboxes.course import BlackBoxCourse
+from jaxglob.checkpoint.evidence import describe_program
 from jaxglob.checkpoint.identity import identify_functions
 from jaxglob.checkpoint.resuming import Checkpoint
 from jaxglob.engine.padding import with_room
@@ -92,10 +95,13 @@ def _checkpoint(call: Call) -> contextlib.AbstractContextManager[Checkpoint | No
     # Not a generator's context, which writes to the user's exception, and a frozen dataclass refuses that.
     if call.monitor.checkpoint is None:
         return contextlib.nullcontext()
-    objective, args, forms, data, *_ = call.functions
+    objective, args, forms, data, layout, dtype, *_ = call.functions
     if call.model is not None and objective.jac == "auto":
         objective = objective._replace(jac=call.model.mode)
     identity = identify_functions(objective, args, forms, data, call.model is None)
+    program = call.model and describe_program(
+        call.model, call.inputs, jax.ShapeDtypeStruct((layout.size,), dtype)
+    )
     return contextlib.closing(
-        Checkpoint(call.monitor.checkpoint, call.setup.plan, call.settings, identity, exclusive=True)
+        Checkpoint(call.monitor.checkpoint, call.setup.plan, call.settings, identity, program, exclusive=True)
     )

@@ -14,7 +14,7 @@ import numpy as np
 from jaxglob.blackboxes.calls import HostModel
 from jaxglob.blackboxes.differences import Differences
 from jaxglob.blackboxes.workers import Workers
-from jaxglob.checkpoint.contents import Contents
+from jaxglob.checkpoint.evidence import change_at_best
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.ledger import Ledger
 from jaxglob.engine.result import Minima
@@ -92,10 +92,14 @@ class BlackBoxCourse(Course):
             self._differences.restore(arrays)
         return restored
 
-    def contents(self) -> Contents:
-        return self._model.contents()
+    def difference(self, arrays: Arrays) -> str | None:
+        stored = np.array([arrays["best.value"], arrays["best.maxcv"]])
+        if not np.isfinite(stored[0]):
+            return None  # Nothing was found, so nothing is stale.
+        return change_at_best(stored, arrays["best.x"], self._probe, arrays["best.history_value"])
 
-    def probe(self, x: np.ndarray) -> np.ndarray:
+    def _probe(self, x: np.ndarray) -> np.ndarray:
+        """The value and the largest violation at the allowed point nearest to `x`, outside the search."""
         x = self._model.project(x)
         with contextlib.closing(self._workers) as workers:
             outcomes = (workers.outcome(call, workers.submit(call)) for call in self._model.calls(x, False))

@@ -28,81 +28,50 @@ def identify_search(plan: Plan, settings: Settings) -> Identity:
     variables, box = plan.variables, Box.of(settings.box)
     return {
         "dtype": settings.box.dtype.name,
-        "the shape of x": _digest(variables.layout.bare(map(str, variables.layout.shapes))),
-        "bounds": _digest(np.stack([box.lower, box.upper])),
-        "start_region": _digest(np.stack([box.start_lower, box.start_upper])),
-        "x0": _digest(box.x0 if variables.has_x0 else None),
-        "integrality": _digest(np.array(variables.integers, np.int64)),
+        "the shape of x": digest(variables.layout.bare(map(str, variables.layout.shapes))),
+        "bounds": digest(np.stack([box.lower, box.upper])),
+        "start_region": digest(np.stack([box.start_lower, box.start_upper])),
+        "x0": digest(box.x0 if variables.has_x0 else None),
+        "integrality": digest(np.array(variables.integers, np.int64)),
         "key": str(int(settings.key[0]) << 32 | int(settings.key[1])),
         "method": _describe(plan.method.unflatten(settings.options)),
         "feasibility_tol": str(settings.tolerance),
         # Left out where unused, as they are in files from before they existed.
-        **(
-            {"log_scale": _digest(np.array(variables.logarithmic, np.int64))} if variables.logarithmic else {}
-        ),
-        **({"starts": _digest(Box.starts(settings.box)[1:])} if variables.further_starts else {}),
+        **({"log_scale": digest(np.array(variables.logarithmic, np.int64))} if variables.logarithmic else {}),
+        **({"starts": digest(Box.starts(settings.box)[1:])} if variables.further_starts else {}),
     }
 
 
 def identify_functions(
     objective: Objective, args: tuple[Any, ...], forms: Sequence[Form], data: Sequence[Data], on_host: bool
 ) -> Identity:
-    """A black box is known by its name, because a call to learn its values would falsify `nfev`."""
+    """`evidence` has the checks of what the functions compute."""
     functions = [objective.fun.value, *(form.fun.value for form in forms)]
     return {
         "fun": ", ".join(map(_describe, functions)) if on_host else "a JAX function",
         "jac": objective.jac if isinstance(objective.jac, str) else "a function",
         "has_aux": str(objective.has_aux),
-        "args": _digest(args),
-        "constraints": _digest(data),
+        "args": digest(args),
+        "constraints": digest(data),
     }
 
 
-def same_values(stored: np.ndarray, found: np.ndarray, nearby: np.ndarray | None = None) -> bool:
-    """Whether functions give the `stored` values again, apart from the rounding of another machine or JAX.
-
-    Each row holds the value and the constraints at one point, and the last is at the best point. `nearby` is
-    the row that they give now at `nudged(best)`.
-    """
-    if stored.shape != found.shape:
-        return False
-    eps = np.finfo(stored.dtype).eps
-    sizes = np.where(np.isfinite(stored), np.abs(stored), 0)
-    typical = np.sort(sizes, axis=0)[1] if len(sizes) > 1 else np.ones_like(sizes[0])
-    # A value near zero is mostly the rounding of larger terms, whose size the other points suggest.
-    tolerance = eps**0.5 * sizes + eps**0.5 * typical
-    # Not so at the best point: elsewhere the function may be larger by any factor.
-    tolerance[-1] = eps**0.5 * sizes[-1] + 1024 * eps * np.minimum(typical, 1)
-    with np.errstate(invalid="ignore", over="ignore"):
-        if nearby is not None:
-            tolerance[-1] += np.nan_to_num(np.abs(nearby - found[-1]), nan=0, posinf=0)
-        # Any two bad values are the same to a search.
-        return bool(
-            ((np.abs(found - stored) <= tolerance) | ~(np.isfinite(found) | np.isfinite(stored))).all()
-        )
-
-
-def nudged(x: Any) -> Any:
-    """Just so far from a minimum that the value changes by more than its rounding. Project it before use."""
-    return x * (1 - 4 * float(np.finfo(x.dtype).eps) ** 0.5)
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
+def digest(tree: Any) -> str:
+    hashed = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):
-        digest.update(jax.tree_util.keystr(path, simple=True, separator=".").encode() + b"=")
+        hashed.update(jax.tree_util.keystr(path, simple=True, separator=".").encode() + b"=")
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         if not hasattr(leaf, "__array__") and not isinstance(leaf, int | float | complex):
-            digest.update(_describe(leaf).encode())
+            hashed.update(_describe(leaf).encode())
             continue
         array = np.asarray(leaf)
-        digest.update(f"{array.dtype}{array.shape}".encode())
+        hashed.update(f"{array.dtype}{array.shape}".encode())
         # The bytes of an array of objects are addresses.
-        digest.update(
+        hashed.update(
             " ".join(map(_describe, array.flat)).encode() if array.dtype == object else array.tobytes()
         )
-    return f"#{digest.hexdigest()[:24]}"
+    return f"#{hashed.hexdigest()[:24]}"
 
 
 def _describe(value: Any) -> str:
@@ -117,18 +86,18 @@ def _describe(value: Any) -> str:
     if isinstance(value, BlackBox):
         return _describe(value.fun)
     if isinstance(value, functools.partial):
-        return f"{_describe(value.func)}{_digest((value.args, value.keywords))}"
+        return f"{_describe(value.func)}{digest((value.args, value.keywords))}"
     if value is None or isinstance(value, str | bytes | int | float | enum.Enum | os.PathLike):
         return str(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return _digest(value)
+        return digest(value)
     if isinstance(value, tuple | list | dict):
-        return _digest(dict(value) if isinstance(value, dict) else list(value))
+        return digest(dict(value) if isinstance(value, dict) else list(value))
     if dataclasses.is_dataclass(value) and not callable(value):
-        return _digest({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        return digest({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     name = getattr(value, "__name__", type(value).__name__)
     if name == "<lambda>" and hasattr(value, "__code__"):
         # It has no name, so take those that it uses, and its numbers. Bytecode differs between Pythons.
         numbers = [number for number in value.__code__.co_consts if isinstance(number, int | float)]
-        return name + _digest((sorted(value.__code__.co_names), sorted(numbers)))
+        return name + digest((sorted(value.__code__.co_names), sorted(numbers)))
     return name

@@ -10,14 +10,14 @@ import contextlib
 import os
 import warnings
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxglob.checkpoint import storage
-from jaxglob.checkpoint.contents import SETTING, UNREADABLE, Contents, changed
-from jaxglob.checkpoint.identity import Identity, identify_search, nudged, same_values
+from jaxglob.checkpoint.evidence import Program, changed_part
+from jaxglob.checkpoint.identity import Identity, identify_search
 from jaxglob.checkpoint.lock import Lock
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.archive import Archive
@@ -31,22 +31,11 @@ class Resumable(Protocol):
     def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
         """The latest ledger and minima, and all else that `restore` needs."""
 
-    def recognises(self, arrays: Arrays) -> bool: ...
+    def difference(self, arrays: Arrays) -> str | None: ...
 
     def restore(self, arrays: Arrays) -> bool: ...
 
     def restart(self, settings: Settings, arrays: Arrays) -> None: ...
-
-
-@runtime_checkable
-class Costly(Protocol):
-    """A search on black boxes, which are called to check a checkpoint only if they may have changed."""
-
-    def contents(self) -> Contents:
-        """The code and the data that the functions can reach now. Names in `args` begin with that word."""
-
-    def probe(self, x: np.ndarray) -> np.ndarray:
-        """The value and the largest violation at the allowed point nearest to `x`, outside the search."""
 
 
 def _read_path(checkpoint: Any) -> Path:
@@ -73,12 +62,19 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: Any, plan: Plan, settings: Settings, functions: Identity, *, exclusive: bool = False
+        self,
+        path: Any,
+        plan: Plan,
+        settings: Settings,
+        functions: Identity,
+        program: Program | None = None,
+        *,
+        exclusive: bool = False,
     ) -> None:
         self._path, self._settings, self._variables = _read_path(path), settings, plan.variables
         self._identity = identify_search(plan, settings) | functions
         self._migrations = getattr(plan.method.unflatten(settings.options), "migrations", ())
-        self._contents: Contents = {}
+        self._program = program or {}
         self._shapes: dict[str, Any] = {}
         self._lock = Lock(self._path) if exclusive else None
         # Read at once, so that a wrong file is refused before anything is compiled or called.
@@ -112,15 +108,11 @@ class Checkpoint:
         leaves = jax.tree.leaves(minima.x)
         points = [np.asarray(leaf)[:count].reshape(count, leaf.size // len(leaf)) for leaf in leaves]
         found = {"minima.x": np.concatenate(points, axis=1), "minima.value": np.asarray(minima.fun)[:count]}
-        if isinstance(search, Costly):
-            # What changes as the search runs is a log, a counter or a cache, and no part of the problem.
-            now = search.contents()
-            self._contents = {name: old for name, old in self._contents.items() if now.get(name) == old}
         header = storage.to_json(
             {
                 "identity": self._identity,
                 "migrations": len(self._migrations),
-                "contents": self._contents,
+                "program": self._program,
                 "shapes": self._shapes,
             }
         )
@@ -140,14 +132,10 @@ class Checkpoint:
     def resume(self, search: Resumable) -> None:
         """Bring `search` to where the file left off, if there is one."""
         arrays, self._stored = self._stored, None
-        if isinstance(search, Costly):
-            self._contents = search.contents()
-            if arrays is not None:
-                self._check_contents(search, arrays)
         if arrays is None:
             return
-        if not search.recognises(arrays):
-            raise self._other_problem("fun or a constraint gives other values")
+        if difference := search.difference(arrays):
+            raise self._other_problem(difference)
         # The file is in the user's units, and `salvage` fills archives that are in the method's.
         points, columns = arrays["minima.x"].copy(), list(self._variables.logarithmic)
         points[:, columns] = np.log(points[:, columns])
@@ -162,45 +150,6 @@ class Checkpoint:
             key = self._settings.key ^ np.array([arrays["best.nfev"], 0], np.uint32)
             search.restart(self._settings._replace(key=key), arrays)
 
-    def _check_contents(self, search: Costly, arrays: Arrays) -> None:
-        stored, found = storage.from_json(arrays["header"]).get("contents", {}), self._contents
-        names = changed(stored, found)
-        weighty = [
-            name for name in names if name.startswith("args") or SETTING not in stored[name] + found[name]
-        ]
-        unreadable = [name for name in stored if name.startswith("args") and stored[name] == UNREADABLE]
-        if weighty and np.isfinite(arrays["best.value"]):
-            doubt = f"{weighty[0]} has changed. {self._check_best(search, arrays, weighty[0])}"
-        elif names:
-            doubt = f"{names[0]} has changed."
-        elif unreadable:
-            doubt = f"{unreadable[0]} may have changed, for its contents cannot be read."
-        else:
-            return
-        warnings.warn(
-            f"Since {self._path} was saved, {doubt} The search goes on from the stored values. If the black box "
-            "gives others now, choose another path.",
-            stacklevel=5,
-        )
-
-    def _check_best(self, search: Costly, arrays: Arrays, cause: str) -> str:
-        """Refuse if the best point has another value now. Otherwise say what the calls showed."""
-        x, stored = arrays["best.x"], np.array([[arrays["best.value"], arrays["best.maxcv"]]])
-        found = search.probe(x)[None]
-        if same_values(stored, found):
-            return "One call at the best point, which nfev leaves out, gave the same value."
-        if not same_values(found, search.probe(x)[None]):
-            return (
-                "Two calls at the best point, which nfev leaves out, show only that the black box is noisy."
-            )
-        if same_values(stored, found, search.probe(nudged(x))):
-            return "Three calls, which nfev leaves out, gave the same best value apart from rounding."
-        column = int(same_values(stored[:, :1], found[:, :1]))
-        raise self._other_problem(
-            f"{cause} has changed, and at the best point {('fun', 'maxcv')[column]} is {found[0, column]:.8g}, "
-            f"not {stored[0, column]:.8g}"
-        )
-
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)
         header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
@@ -211,6 +160,8 @@ class Checkpoint:
                 raise self._other_problem(
                     f"it differs in {part}" + ("" if is_digest else f" ({stored}, not {given})")
                 )
+        if changed := changed_part(header.get("program", {}), self._program):
+            raise self._other_problem(f"the {changed} of fun or of a constraint have changed")
         if self._settings.budget < nfev:
             fault = f"already holds {nfev} evaluations, more than max_evals={self._settings.budget}"
             raise storage.refusal(self._path, fault, "Raise max_evals, which counts them too")

@@ -9,6 +9,9 @@ import contextlib
 import functools
 import gc
 import itertools
+import os
+import sys
+import sysconfig
 import types
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,7 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglob.checkpoint.contents import LONGEST_WALKED, MOST_OBJECTS, is_users, nested_code
+# A reference can lead anywhere, as from a logger to all other loggers, so the walk is bounded.
+MOST_OBJECTS, LONGEST_WALKED = 2000, 64
 
 _CACHE = type(functools.cache(len))
 _CLOSED = (type(None), int, float, complex, str, bytes, np.ndarray, np.generic, types.ModuleType, jax.Array)
@@ -52,7 +56,7 @@ def _holds_tracer(values: Iterable[Any]) -> bool:
 
 
 def _reachable(roots: Iterable[Any]) -> Iterator[Any]:
-    """Breadth first and bounded, since a reference can lead anywhere."""
+    """Breadth first."""
     waiting = collections.deque(roots)
     seen: dict[int, Any] = {}
     while waiting and len(seen) < MOST_OBJECTS:
@@ -78,7 +82,7 @@ def _parts(value: Any) -> Iterator[Any]:
         yield from (value.fget, value.fset)
     elif isinstance(value, functools.cached_property | staticmethod | classmethod):
         yield getattr(value, "func", None) or getattr(value, "__func__", None)
-    yield from (kind for kind in type(value).__mro__[:-1] if is_users(kind.__module__))
+    yield from (kind for kind in type(value).__mro__[:-1] if _is_users(kind.__module__))
     for place in _places(value):
         entries = _read(place)
         # The end of a long collection is where it grows.
@@ -94,14 +98,14 @@ def _places(value: Any) -> Iterator[Place]:
     elif isinstance(value, types.CellType):
         yield value, ("cell_contents",)
     elif isinstance(value, type):
-        if is_users(value.__module__):
+        if _is_users(value.__module__):
             yield value, tuple(vars(value))
         return
-    elif isinstance(value, types.FunctionType) and is_users(value.__globals__.get("__name__")):
-        names = tuple(dict.fromkeys(name for part in nested_code(value.__code__) for name in part.co_names))
+    elif isinstance(value, types.FunctionType) and _is_users(value.__globals__.get("__name__")):
+        names = tuple(dict.fromkeys(name for part in _nested_code(value.__code__) for name in part.co_names))
         yield value.__globals__, names
         for module in map(value.__globals__.get, names):
-            if isinstance(module, types.ModuleType) and is_users(module.__name__):
+            if isinstance(module, types.ModuleType) and _is_users(module.__name__):
                 yield vars(module), names
     if type(value).__dictoffset__ and isinstance(attributes := getattr(value, "__dict__", None), dict):
         yield attributes, None
@@ -114,6 +118,23 @@ def _places(value: Any) -> Iterator[Place]:
     ]
     if slots:
         yield value, tuple(slots)
+
+
+def _is_users(module: str | None) -> bool:
+    """Whether it is a script, a notebook or a file of the user's, and not an installed library."""
+    if module is None or module == "__main__" or module not in sys.modules:
+        return True
+    file = getattr(sys.modules[module], "__file__", None)
+    if file is None or module.partition(".")[0] == "jaxglob":
+        return False
+    return not (file.startswith(sysconfig.get_path("stdlib")) or "-packages" + os.sep in file)
+
+
+def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _nested_code(constant)
 
 
 def _read(place: Place) -> dict[Any, Any] | list[Any]:

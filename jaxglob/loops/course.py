@@ -97,9 +97,9 @@ class Course:
         ledger = ledger._replace(x=ledger.x[:n], spans=None if ledger.spans is None else ledger.spans[:n])
         return ledger, self._minima(latest), arrays
 
-    def recognises(self, arrays: Arrays) -> bool:
-        """Whether the functions are those of the snapshot, as far as their values show."""
-        return True
+    def difference(self, arrays: Arrays) -> str | None:
+        """How the functions differ from those of the snapshot, if their values show it."""
+        return None
 
     def restore(self, arrays: Arrays) -> bool:
         """Go on from a snapshot, or return False if its state does not fit."""

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglob.checkpoint.identity import same_values
+from jaxglob.checkpoint.evidence import change_at_best, same_values
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.driver import Run
 from jaxglob.engine.ledger import Ledger
@@ -28,7 +28,7 @@ from jaxglob.loops.devices import has_one_device, is_on_default_device, placemen
 from jaxglob.loops.evaluation.chunks import Setup
 from jaxglob.loops.evaluation.debugging import Flags
 from jaxglob.loops.evaluation.evaluator import Evaluator
-from jaxglob.loops.evaluation.probes import derivatives_at, values_at_probes
+from jaxglob.loops.evaluation.probes import PROBES, derivatives_at, values_at_probe
 from jaxglob.loops.evaluation.slopes import Slopes
 from jaxglob.loops.experience import EVALUATIONS_A_SEARCH, TO_COPY_A_BYTE, Experience, break_even
 from jaxglob.loops.monitor import STRETCH_SECONDS
@@ -132,11 +132,17 @@ class SwitchingCourse(Course):
 
     def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
         ledger, minima, arrays = super().snapshot()
-        return ledger, minima, arrays | {"probes": self._probed(ledger.x)[:-1]}
+        probes = np.array([self._probed(number, ledger.x) for number in range(PROBES + 1)])
+        return ledger, minima, arrays | {"probes": probes}
 
-    def recognises(self, arrays: Arrays) -> bool:
-        found = self._probed(arrays["best.x"])
-        return same_values(arrays["probes"], found[:-1], found[-1])
+    def difference(self, arrays: Arrays) -> str | None:
+        best, stored = arrays["best.x"], arrays["probes"]
+        if not same_values(
+            stored[:PROBES], np.array([self._probed(number, best) for number in range(PROBES)])
+        ):
+            return "fun or a constraint gives other values"
+        at_best = functools.partial(self._probed, PROBES)
+        return change_at_best(stored[PROBES], best, at_best, stored[:, 0])
 
     def _begin(self) -> None:
         experience, is_steered = self._experience, steers_kernels()
@@ -299,5 +305,5 @@ class SwitchingCourse(Course):
     def _run_at(self, at: Position) -> Run:
         return with_aux(super()._run_at(at), jax.device_get(at.aux))
 
-    def _probed(self, best: Any) -> np.ndarray:
-        return values_at_probes(self._model, self._inputs, self.plan.variables, self.settings.box, best)
+    def _probed(self, number: int, x: Any) -> np.ndarray:
+        return values_at_probe(self._model, self._inputs, self.plan.variables, self.settings.box, number, x)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.checkpoint.identity import nudged
 from jaxglob.loops.devices import jit_in_mesh
 from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Variables
@@ -22,20 +21,20 @@ DerivativesAt = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray]]
 """From a point and whether to repair: the value and the constraints, and a row of derivatives for each."""
 
 
-def values_at_probes(model: Model, inputs: Inputs, variables: Variables, box: Any, best: Any) -> np.ndarray:
-    """A row of the value and the constraints at each probe, at the best point, and just beside that."""
+def values_at_probe(
+    model: Model, inputs: Inputs, variables: Variables, box: Any, number: int, x: Any
+) -> np.ndarray:
+    """The value and the constraints at a fixed point, or for the `number` PROBES at the allowed point nearest `x`."""
     programs = model.compiled.probes
     if variables not in programs:
         programs[variables] = jit_in_mesh(functools.partial(_probe, model, variables))
-    rows = np.full((PROBES + 2, 1 + len(model.equality)), np.nan, best.dtype)
-    for number in range(len(rows)):
-        try:
-            with failures.quietly():
-                rows[number] = programs[variables](box, inputs, best, np.int32(number))
-        except failures.CAUGHT as error:
-            if not failures.is_from_callback(error):
-                raise
-    return rows
+    try:
+        with failures.quietly():
+            return np.asarray(programs[variables](box, inputs, x, np.int32(number)))
+    except failures.CAUGHT as error:
+        if not failures.is_from_callback(error):
+            raise
+        return np.full(1 + len(model.equality), np.nan, x.dtype)
 
 
 def derivatives_at(model: Model, inputs: Inputs) -> DerivativesAt:
@@ -60,12 +59,12 @@ def _derivatives(model: Model, inputs: Inputs, x: jax.Array) -> tuple[jax.Array,
 
 
 def _probe(
-    model: Model, variables: Variables, box: jax.Array, inputs: Inputs, best: jax.Array, number: jax.Array
+    model: Model, variables: Variables, box: jax.Array, inputs: Inputs, x: jax.Array, number: jax.Array
 ) -> jax.Array:
     """Stored checkpoints depend on these points."""
     space = Space.unpack(variables, box)
     unit = jnp.arange(1, PROBES * space.size + 1, dtype=np.uint32) * np.uint32(2654435769) >> 8
     points = space.whole().from_unit(unit.reshape(PROBES, -1).astype(space.dtype) / 2**24)
-    points = jnp.concatenate([points, best[None], space.project(nudged(best))[None]])
+    points = jnp.concatenate([points, space.project(x)[None]])
     outputs = model.values(inputs, points[number])
     return jnp.concatenate([outputs.value[None], outputs.constraints])
