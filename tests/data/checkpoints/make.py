@@ -116,8 +116,34 @@ CALLS |= {
     "f534f1f-fit-constrained": FIT | {"constraints": [jaxglob.Inequality(low_wave)], "max_evals": BUDGET},
     "f534f1f-fit-lanes": FIT | FOUR_LANES | {"max_evals": BUDGET},
 }
-SEARCHES = {"search": MULTISTART, "f534f1f-search": {}}
-PICKLED = {"pytree": "result", "f534f1f-auto-long": "f534f1f-result", "f534f1f-fit": "f534f1f-fit"}
+LONG_FIT = FIT | {"max_evals": 3000}
+CALLS |= {
+    **{
+        f"32f8fb6-{method}": BOX | {"method": method}
+        for method in ("multistart", "vns", "hics", "annealing", "genetic", "evolution", "cmaes", "de")
+    },
+    "32f8fb6-auto-long": BOX | {"max_evals": 6001},
+    "32f8fb6-auto-blackbox": BOX | ON_HOST,
+    "32f8fb6-auto-constrained": CONSTRAINED,
+    "32f8fb6-auto-integer": INTEGER,
+    "32f8fb6-auto-large": LARGE,
+    "32f8fb6-auto-logarithmic": LOGARITHMIC,
+    "32f8fb6-auto-pytree": PYTREE,
+    # With x64 off, that release searched in float32.
+    "32f8fb6-x32": BOX | MULTISTART,
+    "32f8fb6-fit": LONG_FIT,
+    "32f8fb6-fit-blackbox": FIT | {"fun": jaxglob.blackbox(simulate_wave), "max_evals": 396},
+    "32f8fb6-fit-at-bound": LONG_FIT | {"bounds": [(0, 10), (0.55, 5), (0, 30)]},
+}
+SEARCHES = {"search": MULTISTART, "f534f1f-search": {}, "32f8fb6-search": {}}
+PICKLED = {
+    "pytree": "result",
+    "f534f1f-auto-long": "f534f1f-result",
+    "f534f1f-fit": "f534f1f-fit",
+    "32f8fb6-auto-long": "32f8fb6-result",
+    "32f8fb6-fit": "32f8fb6-fit",
+    "32f8fb6-fit-at-bound": "32f8fb6-fit-at-bound",
+}
 
 
 def path_of(kind, suffix="npz"):
@@ -130,7 +156,8 @@ def is_fit(kind):
 
 def solve(kind, **options):
     search = jaxglob.least_squares if is_fit(kind) else jaxglob.minimize
-    return search(**{"key": 11, "max_evals": BUDGET} | CALLS[kind] | options)
+    with jax.enable_x64("x32" not in kind):
+        return search(**{"key": 11, "max_evals": BUDGET} | CALLS[kind] | options)
 
 
 def open_search(kind, path, max_evals=BUDGET):
