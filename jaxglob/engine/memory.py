@@ -1,4 +1,4 @@
-"""Refusing a search that cannot fit in memory, before its arrays are made."""
+"""Refusing work that cannot fit in memory, before its arrays are made."""
 
 import contextlib
 import dataclasses
@@ -23,6 +23,8 @@ LEAST_VALUES_PER_VARIABLE = 2 * CAPACITY
 ALWAYS_FITS = 2**25
 # Empirical, and on the low side: the residuals and the Jacobian of a point, with the temporaries of a fit.
 JACOBIAN_COPIES = 3
+# Measured, and on the low side: the Hessian, its eigenvectors and the covariance, with their temporaries.
+HESSIAN_COPIES = 4
 # With more than these, it is the Jacobian that is too large, and not the data.
 FEW_VARIABLES = 20
 
@@ -63,6 +65,16 @@ def check_residuals(
         raise MemoryError(
             f"A fit needs about {_gib(needed)} for {count:,} residuals and their Jacobian in {size:,} variables, and "
             f"{limit.source} {_gib(limit.size)}. {advice}."
+        )
+
+
+def check_hessian(on_accelerator: bool, size: int, dtype: np.dtype, is_constrained: bool) -> None:
+    """Refuse errors whose Hessian cannot be inverted. The projections of constraints take as much again."""
+    needed = HESSIAN_COPIES * (1 + is_constrained) * size**2 * dtype.itemsize
+    if needed > ALWAYS_FITS and needed > (limit := _device_limit(on_accelerator)).size:
+        raise MemoryError(
+            f"uncertainty needs about {_gib(needed)} to invert the Hessian of {size:,} variables, and "
+            f"{limit.source} {_gib(limit.size)}. Pass a function of fewer variables."
         )
 
 
