@@ -391,7 +391,7 @@ def test_uncertainty_of_a_normal_sample():
     assert "sd" in repr(plain) and plain.to_dict()["notes"] == {}
     stderr, slope = jax.jit(jax.value_and_grad(lambda scale: errors(scale * Y).stderr["sd"]))(2.0)
     assert_allclose([stderr, slope], [2 * exact[1], exact[1]])
-    assert np.isnan(errors(Y, bounds={"mean": (Y.mean(), 9)}).stderr["mean"])
+    assert_allclose(errors(Y, bounds={"mean": (Y.mean(), 9)}).stderr["mean"], exact[0])
 
 
 @pytest.mark.parametrize(
@@ -400,7 +400,8 @@ def test_uncertainty_of_a_normal_sample():
         (lambda x: (x[0] * x[1] - 1 - 1e-9) ** 2 + (x[2] - 1) ** 2, ["unidentifiable"] * 2),
         (lambda x: (x[0] - 1) ** 2 - (x[1] - 1) ** 2 + (x[2] - 1) ** 2, ["not a minimum"]),
         (lambda x: jnp.sum((x - 5) ** 2), ["not a minimum"] * 3),
-        (lambda x: jnp.sum(jnp.abs(x - 1) ** 0.5), ["error unknown"] * 3),
+        (lambda x: jnp.sum(jnp.abs(x - 1) ** 0.5), ["at a kink"] * 3),
+        (lambda x: jnp.sum(jnp.sqrt(-x)), ["error unknown"] * 3),
     ],
 )
 def test_uncertainty_gives_no_small_number_where_there_is_none(fun, notes):

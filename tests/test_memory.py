@@ -2,6 +2,7 @@
 
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,6 +70,12 @@ def test_too_many_residuals(cgroup):
 def test_a_fit_of_too_many_variables_is_sent_to_minimize(fun, cgroup):
     with pytest.raises(MemoryError, match=r"100,000 variables.*sum of squares to jaxglob\.minimize"):
         jaxglob.least_squares(fun, np.zeros(10**5))
+
+
+@pytest.mark.parametrize("transform", [lambda call: call, jax.jit], ids=["plain", "jit"])
+def test_too_large_a_hessian(transform, cgroup):
+    with pytest.raises(MemoryError, match=r"Hessian of 60,000 variables.*limited to 1\.0 GiB"):
+        transform(lambda x: jaxglob.uncertainty(lambda x: jnp.sum(x**2), x))(np.zeros(60_000))
 
 
 @pytest.mark.crossing

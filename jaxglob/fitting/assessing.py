@@ -5,11 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglob.fitting.covariance import Errors, constant, from_jacobian, product
+from jaxglob.fitting.covariance import (
+    Basis,
+    Errors,
+    constant,
+    errors_along,
+    from_jacobian,
+    product,
+    reciprocal,
+    root_of,
+)
 from jaxglob.fitting.differences import Slopes
+from jaxglob.fitting.exits import Exits
 from jaxglob.fitting.linearising import Sample
 from jaxglob.fitting.losses import Residuals, flat_residuals
-from jaxglob.fitting.noise import Scatter, Separately, has_exhausted_leaf
+from jaxglob.fitting.noise import Scatter, Separately, for_fitted_levels, has_exhausted_leaf
 from jaxglob.fitting.result import Details
 from jaxglob.fitting.roles import Role, assign, held_roles, is_free
 
@@ -78,51 +88,62 @@ def assess(
     )
     reach = xp.sum(xp.where(is_free(roles)[None], xp.abs(normals) * slack[None], 0), axis=1)
     is_active = equality | (-sample.constraints <= solution.tolerance + reach)
-    inverse, basis = from_jacobian(
-        x, jacobian, doubts, xp.where(is_active[:, None], normals, 0), roles, precision, xp
-    )
+    normals = xp.where(is_active[:, None], normals, 0)
+    exits = Exits.of(x, solution, roles, root_of(curvature, xp), normals, equality, xp)
+    inverse, basis = from_jacobian(x, jacobian, doubts, normals, roles, precision, xp)
 
-    dof = count - inverse.rank
-    scatter = Scatter.of(residuals, output, inverse.rank, is_weighted, xp)
-    variance, unit = scatter.variance.astype(x.dtype), scatter.unit.astype(x.dtype)
-    lacks_data = (dof <= 0) & (not is_weighted)
+    dof = count - basis.rank
+    scatter = Scatter.of(residuals, output, basis.rank, is_weighted, xp)
+    observed, expected, firmness = (part.astype(x.dtype) for part in scatter[:3])
+    scatter = Scatter(observed, expected, firmness, scatter.is_sound)
+    has_level = solution.is_wanted & scatter.is_sound & ((dof > 0) | is_weighted)
+    level = xp.where(scatter.variance > 0, root_of(scatter.variance, xp), scatter.variance)
+    root, widening, lacks_data = inverse.root, None, (dof <= 0) & (not is_weighted)
     if isinstance(residuals, Separately):
         felt = xp.where(is_free(roles)[None], jacobian, 0) / weights[:, None]
         lacks_data |= has_exhausted_leaf(output, felt, x, xp)
+        root, widening = for_fitted_levels(output, root, basis.image, xp)
 
     # The search works with J'J, which squares the condition of J, and with rougher differences.
     is_delicate = (basis.weakest < eps ** (1 / 3)) | (slopes is not None and slopes.were_shortened)
     rounding = (16 * eps) ** 2 * xp.sum(xp.where(is_free(roles), curvature * x * x, 0))
-    gain, observed = xp.sum(product(pulls, basis.image, xp) ** 2), scatter.observed.astype(x.dtype)
-    is_short = solution.has_converged & is_delicate & (gain > NEAR**2 * observed + rounding)
+    slope = constant(product(pulls, basis.image, xp), xp)
+    gain = xp.sum(slope**2)
+    is_short = (is_delicate | ~solution.has_converged) & (gain > NEAR**2 * observed + rounding)
     is_far = is_short & (gain > xp.minimum(FAR**2, 0.9 * dof.astype(x.dtype)) * observed)
 
     roles = inverse.roles
     for holds, role in (
         (lacks_data, Role.NO_SPARE_DATA),
         (~scatter.is_sound, Role.SMALL_SCALE),
-        (is_far, Role.SHORT),
+        (is_far & solution.has_converged, Role.SHORT),
+        (is_far, Role.UNKNOWN),
     ):
         roles = assign(roles, is_free(roles) & holds, role, xp)
     roles = assign(roles, ~solution.is_wanted & (roles != int(Role.FIXED)), Role.UNKNOWN, xp)
-    errors = inverse._replace(roles=roles).errors(variance, xp)
 
-    is_at_bound = (roles == int(Role.AT_LOWER)) | (roles == int(Role.AT_UPPER))
-    held = constant(xp.where(is_at_bound[None] & xp.isfinite(jacobian), jacobian, 0), xp)
-    widths = solution.upper - solution.lower
-    shifts = _shifts(held, pulls, basis.image, inverse.root, widths, variance, xp)
-    has_level = solution.is_wanted & scatter.is_sound & ((dof > 0) | is_weighted)
-    level = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), variance)
+    moves, offsets, lengths = _released(exits.moves, jacobian, pulls, inverse.root, basis, precision, xp)
+    force = offsets * reciprocal(lengths * root_of(expected, xp), xp)
+    force = xp.abs(force) if is_weighted else _as_normal(force, dof.astype(x.dtype), xp)
+    distances = exits.distances(level * lengths, offsets / firmness, force, xp)
+    # What is left of the way to the minimum is an error of x too.
+    way = xp.where(is_short, product(inverse.root, slope, xp) / firmness, 0)
+    is_measured = has_level & ~lacks_data & ~is_far & ~xp.any(roles == int(Role.UNKNOWN))
+    shifts = xp.where(is_measured, xp.column_stack([moves * distances[None], way]), 0)
+
+    directions = xp.concatenate([level * root, shifts], axis=1)
+    errors = errors_along(directions, roles, xp)
+    is_null = xp.pad(basis.is_null, (0, shifts.shape[1]))
     details = Details(
-        directions=xp.where(basis.is_null[None], basis.axes, level * inverse.root),
-        is_null=basis.is_null,
-        unit=constant(xp.where(has_level, unit, np.nan), xp),
+        directions=xp.where(is_null[None], xp.concatenate([basis.axes, shifts], axis=1), directions),
+        is_null=is_null,
+        unit=constant(xp.where(has_level, scatter.unit, np.nan), xp),
         rounding=constant(rounding, xp),
-        shifts=constant(shifts, xp),
+        widening=widening,
     )
     step = None
-    if xp is np and is_short and np.isfinite(gain):
-        step = -inverse.root @ np.linalg.lstsq(basis.image, pulls)[0] / scatter.firmness
+    if xp is np and is_short and solution.has_converged and np.isfinite(gain):
+        step = -inverse.root @ np.linalg.lstsq(basis.image, pulls)[0] / firmness
     return Assessment(
         errors, xp.where(solution.is_wanted, dof, 0), xp.where(has_level, level, np.nan), details, step
     )
@@ -132,19 +153,27 @@ def unknown(solution: Solution) -> Assessment:
     x, is_fixed = solution.x, solution.lower == solution.upper
     marks, nan = np.where(is_fixed, 0, np.nan).astype(x.dtype), x.dtype.type(np.nan)
     errors = Errors(np.diag(marks), marks, np.where(is_fixed, Role.FIXED, Role.UNKNOWN).astype(np.int32))
-    details = Details(np.zeros_like(errors.covariance), np.zeros(len(x), bool), nan, nan, np.zeros_like(x))
+    # As many directions as `assess` gives, so that such a fit can be stacked with others.
+    count = 2 * len(x) + 1
+    details = Details(np.zeros((len(x), count), x.dtype), np.zeros(count, bool), nan, nan)
     return Assessment(errors, np.int32(0), nan, details)
 
 
-def _shifts(held: Any, pulls: Any, image: Any, root: Any, widths: Any, variance: Any, xp: ModuleType) -> Any:
-    """How far each variable follows, when those at a bound leave it until chi-square has risen by 1.
+def _released(
+    moves: Any, jacobian: Any, pulls: Any, root: Any, basis: Basis, precision: float, xp: ModuleType
+) -> tuple[Any, Any, Any]:
+    """The `moves` as the free variables follow, the offset of the minimum along each, and its error for noise 1."""
+    is_finite = xp.all(xp.isfinite(jacobian), axis=0)
+    moves = xp.where(xp.any((moves != 0) & ~is_finite[:, None], axis=0)[None], 0, moves)
+    alone = product(xp.where(is_finite[None], jacobian, 0), moves, xp)
+    made_up = product(basis.image.T, alone, xp)
+    left = alone - product(basis.image, made_up, xp)
+    curvature = xp.maximum(xp.sum(left**2, axis=0), precision**2 * xp.sum(alone**2, axis=0))
+    lengths = reciprocal(root_of(curvature, xp), xp)
+    return moves - product(root, made_up, xp), -product(pulls, left, xp) * lengths * lengths, lengths
 
-    `held` has their columns of J. Over a distance d the value rises by 2 slope d + curvature d^2.
-    """
-    made_up = product(image.T, held, xp)
-    slope = xp.abs(product(pulls, held, xp))
-    curvature = xp.maximum(xp.sum(held**2, axis=0) - xp.sum(made_up**2, axis=0), 0)
-    divisor = slope + xp.sqrt(slope**2 + curvature * variance)
-    distance = xp.minimum(xp.where(divisor > 0, variance / xp.where(divisor > 0, divisor, 1), np.inf), widths)
-    rates = product(root, made_up, xp)
-    return xp.linalg.norm(rates * xp.where(rates != 0, distance[None], 0), axis=1)
+
+def _as_normal(scores: Any, dof: Any, xp: ModuleType) -> Any:
+    """By the ratio of likelihoods. A limit that spoils the fit adds to the noise that divides its own score."""
+    share = xp.minimum(scores**2 / xp.maximum(dof, 1), 1 - float(np.finfo(dof.dtype).eps))
+    return root_of(-(dof - 1) * xp.log1p(-share), xp)

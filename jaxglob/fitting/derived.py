@@ -40,7 +40,8 @@ def propagate(
             return jnp.any((rows != 0) & chosen[None], axis=1)
 
         is_lost = roles == int(Role.UNIDENTIFIABLE)
-        moves = is_free(roles) | is_lost
+        is_pinned = is_held(roles) & jnp.isnan(layout.flatten(stderr, jnp, dtype))
+        moves = is_free(roles) | is_lost | (is_held(roles) & ~is_pinned)
         moving = jnp.where(moves[None], rows, 0)
         variance = jnp.sum(product(moving, jnp.where(is_null[None], 0, directions), jnp) ** 2, axis=1)
         result = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), variance)
@@ -51,7 +52,7 @@ def propagate(
             for pair in ((moving, valleys), (abs(moving), abs(valleys)))
         )
         is_open = (left > float(np.finfo(dtype).eps) ** 0.5 * whole) | reads(roles == int(Role.NO_SPARE_DATA))
-        is_unknown = reads(roles > int(Role.NO_SPARE_DATA)) | (reads(is_held(roles)) & ~reads(moves))
+        is_unknown = reads(roles > int(Role.NO_SPARE_DATA)) | (reads(is_pinned) & ~reads(moves))
         return jnp.where(is_open, np.inf, jnp.where(is_unknown, np.nan, result)).reshape(slopes.shape[:-1])
 
     vector = layout.flatten(without_carried(x, stderr), jnp, dtype)

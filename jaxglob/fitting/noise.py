@@ -10,14 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.fitting.covariance import constant, product, reciprocal
 from jaxglob.fitting.losses import Residuals, flat_parts, flat_residuals, residual_leaves
 from jaxglob.problem.layout import is_written_array
 
-# Both were chosen by simulating the coverage of intervals.
+# These were chosen by simulating the coverage of intervals.
 BANDWIDTH = 2.0
 """The slope of psi is taken over this many median residuals, over the fifth root of the degrees of freedom."""
-LEAST_SCALE = 1.25
+LEAST_SCALE = 0.25
 """Below this many median residuals, a loss whose pull fades fits chance clusters, and has no standard errors."""
+LEAST_FIRMNESS = 0.5
+"""For such a loss, the least mean of psi' that is believed, as a share of its mean for normal noise."""
+LEVEL_DOUBT = 8.0
+"""A level that is estimated from d degrees of freedom adds this share, over d, to the variance that it causes."""
+
+NORMAL_MEDIAN = 0.6745
+"""The median size of standard normal noise."""
 
 
 @dataclass(frozen=True)
@@ -96,8 +104,18 @@ class Scatter(NamedTuple):
         secants = (residuals.pulls(r + reach, xp) - residuals.pulls(r - reach, xp)) / (2 * reach)
         slopes = xp.where(is_narrow, secants, exact)
         firmness = (xp.sum(slopes) - (len(r) - dof) * xp.max(slopes)) / dof
-        fades = xp.any(exact < -(float(np.finfo(r.dtype).eps) ** 0.5))
-        is_sound = (firmness > 0) & ~(fades & xp.all(scale < LEAST_SCALE * typical))
+
+        # Where the pull fades, the fit seeks out chance clusters, which make psi' look large. Its mean for normal
+        # noise of size s, E[u psi(s u)] / s, does not see them. The fit has shrunk the residuals by dof / m too.
+        fades = xp.any(2 * residuals.pulls(1e3 * (xp.abs(r) + scale), xp) < xp.abs(residuals.pulls(r, xp)))
+        sample, size = (
+            _normal_sample(r),
+            xp.where(typical > 0, typical, 1e-3 * xp.max(scale)) / NORMAL_MEDIAN * len(r) / dof,
+        )
+        normal = xp.mean(sample * residuals.pulls(size * sample, xp)) / size
+        may_be_firm = firmness + 2 * constant(xp.std(slopes), xp) / xp.sqrt(dof) > LEAST_FIRMNESS * normal
+        firmness = xp.where(fades, xp.clip(firmness, LEAST_FIRMNESS * normal, normal), firmness)
+        is_sound = (firmness > 0) & (~fades | (may_be_firm & xp.all(scale >= LEAST_SCALE * typical)))
         return cls(observed, expected, xp.where(is_sound, firmness, 1), is_sound)
 
     @property
@@ -114,6 +132,27 @@ def levels(output: Any, xp: ModuleType) -> Any:
     """The root mean square of each leaf, in the structure of the residuals."""
     roots = xp.sqrt(_mean_squares(_sizes(output, xp), flat_residuals(output, xp), xp))
     return jax.tree.unflatten(jax.tree.structure(output, is_leaf=is_written_array), list(roots))
+
+
+def for_fitted_levels(output: Any, root: Any, image: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """`root`, widened where it rests on short leaves, and the factor on each error. `image` is J R.
+
+    The fit uses up a part of each leaf, its leverage, and so makes its level too low. A level that is too low by
+    chance also gives its leaf too much weight (Meier 1953). One leaf alone keeps the errors of common noise.
+    """
+
+    def factor(leverages: Any) -> Any:
+        dof = xp.maximum(len(leverages) - xp.sum(leverages), 0.01)
+        return len(leverages) / dof * (1 + LEVEL_DOUBT / dof)
+
+    leverages = xp.sum(image**2, axis=1)
+    leaves = xp.split(leverages, np.cumsum(_sizes(output, xp))[:-1])
+    growth = xp.concatenate([xp.full(len(leaf), factor(leaf)) for leaf in leaves]) / factor(leverages)
+    growth = xp.maximum(growth, 0.1) - 1
+    spread = xp.eye(len(root), dtype=root.dtype) + product(image.T, growth[:, None] * image, xp)
+    wider = product(root, xp.linalg.cholesky(spread), xp)
+    before, after = (xp.linalg.norm(constant(each, xp), axis=1) for each in (root, wider))
+    return wider, after * reciprocal(before, xp)
 
 
 def has_exhausted_leaf(output: Any, jacobian: Any, x: Any, xp: ModuleType) -> Any:

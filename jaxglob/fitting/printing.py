@@ -1,4 +1,4 @@
-"""The table of a fit, and the warnings below it."""
+"""The table of a fit, and the rival minima below it."""
 
 import math
 import textwrap
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglob.fitting.roles import WORDS, Role, is_free
+from jaxglob.fitting.roles import WORDS, Role
 from jaxglob.problem.layout import Layout
 
 MOST_ROWS = 40
@@ -14,8 +14,6 @@ MOST_ROWS = 40
 MOST_RIVALS, MOST_NAMES, WIDTH = 4, 8, 110
 TIE = 1e-4
 """Minima that are closer than this in chi-square are equal."""
-WIDENING = 1.2
-"""An error that a bound shrinks by less than this factor is not worth a warning."""
 
 
 def variable_name(layout: Layout, index: int) -> str:
@@ -49,22 +47,6 @@ def table(layout: Layout, values: np.ndarray, errors: np.ndarray, roles: np.ndar
         lines.append(f"and {layout.size - len(shown)} more")
     explained = [f"{note}: {text}" for note, text in (WORDS[role] for role in np.unique(roles)) if text]
     return "\n".join([*lines, *([""] if explained else []), *explained])
-
-
-def bound_warning(layout: Layout, errors: np.ndarray, roles: np.ndarray, shifts: np.ndarray) -> str:
-    """`shifts` is how far each variable would follow those at a bound, as far as the data let them leave it."""
-    is_measured = is_free(roles) & (errors > 0)
-    factors = np.hypot(1, np.where(is_measured, shifts, 0) / np.where(is_measured, errors, 1))
-    widened = [i for i in np.argsort(-factors).tolist() if factors[i] > WIDENING]
-    if not widened:
-        return ""
-    held = np.flatnonzero((roles == Role.AT_LOWER) | (roles == Role.AT_UPPER)).tolist()
-    growths = _listed([f"{variable_name(layout, i)} by a factor of {factors[i]:.2g}" for i in widened])
-    return textwrap.fill(
-        f"Some errors are too small, because they hold {_listed([variable_name(layout, i) for i in held])} at a "
-        f"bound that the data do not force. Allowing for that widens {growths}. Use analysis.profile_likelihood.",
-        WIDTH,
-    )
 
 
 def rivals(layout: Layout, rows: np.ndarray, excess: np.ndarray, errors: np.ndarray, limit: float) -> str:

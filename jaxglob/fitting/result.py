@@ -38,8 +38,10 @@ class Details(NamedTuple):
     """The rise of `fun` that is a chi-square of 1."""
     rounding: Any
     """The `fun` of a fit that is exact but for rounding."""
-    shifts: Any
-    """How far each variable follows those at a bound, when they leave it as far as the data allow."""
+    shifts: Any = None
+    """Unused. The pickles of earlier releases have it."""
+    widening: Any = None
+    """For separate noise, the factor by which doubt of the levels has widened each error."""
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +53,7 @@ class Fit(Result):
         residuals: What the function returned at `x`, before any robust loss.
         covariance: The matrix over the flat variables, in the order of `jax.tree.leaves(x)`.
         stderr: The square roots of its diagonal, in the structure of `x`. It is 0 for a fixed variable, NaN for
-            one at a bound or an integer, and infinite for one that the data do not determine.
+            one that the data pin to a bound or a whole number, and infinite for one that they do not determine.
         dof: The degrees of freedom: the residuals less the free directions that the data determine.
         noise: The standard deviation of a residual: estimated, or 1 if it is "known". If it is "separate", one
             for each leaf, in the structure of the residuals.
@@ -75,9 +77,9 @@ class Fit(Result):
     def derived(self, function: Callable[[Any], Any]) -> Derived:
         """The `value` and `stderr` of `function(x)`, each in the structure that it returns.
 
-        The error is sqrt(g C g'), for the gradient g and the covariance C. It holds integers and variables at a
-        bound at their values, and is NaN if nothing else enters. It is infinite if the data do not determine the
-        quantity, which they may do for a combination of unidentifiable variables.
+        The error is sqrt(g C g'), for the gradient g and the covariance C. It holds the variables that the data
+        pin to a bound or a whole number, and is NaN if nothing else enters. It is infinite if the data do not
+        determine the quantity, which they may do for a combination of unidentifiable variables.
 
         Args:
             function: A JAX function of the parameters that returns an array or any pytree.
@@ -115,15 +117,13 @@ class Fit(Result):
         if self.noise is not None and self._noise_model != "known":
             more["noise"] = jax.tree.map(lambda level: f"{level:.4g}", self.noise)
         summary = self._shown(more, without=("x", "njev", "nit", *(() if self.maxcv else ("maxcv",))))
-        return "\n\n".join(
-            filter(None, [summary, _table(self.x, self.stderr, self._roles), *self._caveats()])
-        )
+        return "\n\n".join(filter(None, [summary, _table(self.x, self.stderr, self._roles), self._rivals()]))
 
-    def _caveats(self) -> list[str]:
+    def _rivals(self) -> str:
         if self._details is None or np.isnan(self._details.unit):
-            return []
+            return ""
         layout, count = Layout.of(self.stderr), int(self.minima.count)
-        errors, roles = layout.flatten(self.stderr, np, float), np.asarray(self._roles)
+        errors = layout.flatten(self.stderr, np, float)
         leaves = layout.leaves(without_carried(self.minima.x, self.stderr))
         rows = np.hstack([np.asarray(leaf, float)[:count].reshape(count, -1) for leaf in leaves])
         values, rounding = np.asarray(self.minima.fun, float)[:count], float(self._details.rounding)
@@ -132,10 +132,7 @@ class Fit(Result):
         )
         with np.errstate(all="ignore"):
             excess = np.where(rise > 0, rise / float(self._details.unit), 0)
-        return [
-            printing.bound_warning(layout, errors, roles, np.asarray(self._details.shifts)),
-            printing.rivals(layout, rows, excess, errors, half_width(self, RIVAL_CONFIDENCE) ** 2),
-        ]
+        return printing.rivals(layout, rows, excess, errors, half_width(self, RIVAL_CONFIDENCE) ** 2)
 
     if not TYPE_CHECKING:  # A type checker would accept any name.
 

@@ -20,13 +20,21 @@ class Role(enum.IntEnum):
     UNKNOWN = 9
     SMALL_SCALE = 10
     SHORT = 11
+    KINK = 12
+    FOLLOWS_KINKS = 13
+    INFEASIBLE = 14
 
 
-_HELD = "It has no standard error, and those of the others hold it there."
+_HELD = (
+    "If the data pin it there, it has no standard error. Otherwise all errors allow for its being elsewhere."
+)
 
 WORDS = {
     Role.FREE: ("", ""),
-    Role.CONSTRAINED: ("constrained", "The errors take each active constraint as an equality."),
+    Role.CONSTRAINED: (
+        "constrained",
+        "The errors keep to each equality, and to each inequality that the data force.",
+    ),
     Role.FIXED: ("fixed", ""),
     Role.INTEGER: ("integer", _HELD),
     Role.AT_LOWER: ("at lower bound", _HELD),
@@ -56,6 +64,18 @@ WORDS = {
         "error unknown",
         "Rounding stopped the search short of a minimum. Subtract large offsets from the data, or fix a variable.",
     ),
+    Role.KINK: (
+        "at a kink",
+        "The slope jumps here or close by, so the Hessian gives it no error. Use analysis.profile_likelihood.",
+    ),
+    Role.FOLLOWS_KINKS: (
+        "error unknown",
+        "It depends on variables at kinks, whose errors are unknown. Use analysis.profile_likelihood.",
+    ),
+    Role.INFEASIBLE: (
+        "infeasible",
+        "x does not meet the constraints. Pass those of the search, and its minimiser.",
+    ),
 }
 """For each role, a note for the table and a sentence to explain it."""
 
@@ -69,7 +89,7 @@ def is_free(roles: Any) -> Any:
 
 
 def is_held(roles: Any) -> Any:
-    """Whether the variable was fitted, and yet the errors hold it at its value."""
+    """Whether the variable was fitted, and a bound or a whole number holds it at its value."""
     return (roles >= int(Role.INTEGER)) & (roles <= int(Role.AT_UPPER))
 
 

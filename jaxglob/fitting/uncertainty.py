@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.fitting.covariance import Errors, from_hessian
+from jaxglob.engine.memory import check_hessian
+from jaxglob.fitting.covariance import Errors, errors_along
+from jaxglob.fitting.information import Expansion, directions_and_roles
 from jaxglob.fitting.result import Uncertainty, per_variable
-from jaxglob.fitting.roles import held_roles
+from jaxglob.loops.devices import is_accelerator
 from jaxglob.problem.blackbox import BlackBox
+from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.objective import Objective
 from jaxglob.problem.signature import as_args
 from jaxglob.problem.variables import Box, read_variables
@@ -21,30 +23,38 @@ from jaxglob.tracing.fingerprint import Contents, fingerprint_with_constants
 from jaxglob.tracing.model import Inputs, Model
 from jaxglob.tracing.programs import Functions
 from jaxglob.tracing.recognising import find_model
+from jaxglob.xla import failures
 from jaxglob.xla.unstable import is_transformed
 
+ROWS_AT_ONCE = 16
+"""Of the Hessian. Each holds a copy of all that the function computes on the way to its value."""
+
 _NO_HESSIAN = (
-    "uncertainty needs the exact Hessian, and JAX cannot differentiate fun twice. For a Diffrax solve, pass "
-    "adjoint=diffrax.ForwardMode(). Or use jaxglob.analysis.profile_likelihood, which needs none."
+    "uncertainty needs the exact Hessian, and JAX cannot differentiate fun or a constraint twice. For a Diffrax "
+    "solve, pass adjoint=diffrax.ForwardMode(). Or use jaxglob.analysis.profile_likelihood, which needs none."
 )
 
 
-def uncertainty(fun: Callable[..., Any], x: Any, *, args: Any = (), bounds: Any = None) -> Uncertainty:
+def uncertainty(
+    fun: Callable[..., Any], x: Any, *, args: Any = (), bounds: Any = None, constraints: Any = ()
+) -> Uncertainty:
     """The covariance of an estimate `x` that minimises the negative log-likelihood `fun(x, *args)`.
 
-    It is the inverse of the observed information, H^-1, where H is the exact Hessian of `fun` over the variables
-    that are neither fixed nor at a bound. For a chi-squared, which is twice such a function, halve it first.
+    It is the inverse of the observed information, H^-1, where H is the exact Hessian of `fun`. With constraints,
+    H is that of the Lagrangian along the active ones. A bound or an inequality that the data do not force widens
+    the errors, as in `least_squares`. For a chi-squared, which is twice such a function, halve it first.
 
     Args:
         fun: A JAX function that returns a scalar.
         x: Its minimiser, such as `result.x`.
         args: Further arguments of `fun`.
         bounds: Those of the search, in any form that `minimize` takes.
+        constraints: Those of the search, likewise.
 
     Returns:
         An object with `covariance` over the flat variables and `stderr` in the structure of `x`, which prints as a
         table. An error is 0 for a fixed variable, infinite for one that the data do not determine, and NaN for one
-        at a bound, or where `x` is no minimum.
+        that they force against a bound, for one at a kink, or where `x` is no minimum.
 
     Example:
         >>> import jax.numpy as jnp, jaxglob
@@ -56,57 +66,81 @@ def uncertainty(fun: Callable[..., Any], x: Any, *, args: Any = (), bounds: Any 
     References:
         Efron and Hinkley, "Assessing the accuracy of the maximum likelihood estimator", Biometrika 65, 1978.
     """
-    if isinstance(fun, BlackBox):
+    forms, data = read_constraints(constraints)
+    if any(isinstance(each, BlackBox) for each in (fun, *(form.fun.value for form in forms))):
         raise TypeError(_NO_HESSIAN)
     if x is None or hasattr(x, "nfev"):
         raise TypeError("x must be the minimiser itself, such as result.x.")
     variables, packed = read_variables(x, bounds, None, None)
     layout, box = variables.layout, Box.of(packed)
+    # A plain call inverts the Hessian in NumPy.
+    check_hessian(is_transformed() and is_accelerator(None), layout.size, packed.dtype, bool(forms))
     objective = Objective.read(fun, "auto", False, False)
-    model, inputs = find_model(Functions(objective, as_args(args), (), (), layout, packed.dtype))
-    if is_transformed(inputs, packed):
-        errors = _traced_errors(box, *_twice_differentiated(model, inputs, box.x0)(inputs, box.x0))
-    else:
-        slopes = _compiled(model.first_try, model.original, inputs, box.x0)
-        if model.tries_twice and not all(np.isfinite(part).all() for part in slopes):
-            slopes = _compiled(model, model.original, inputs, box.x0)
-        with np.errstate(all="ignore"):
-            errors = _errors(box, slopes[0], slopes[1], np)
+    model, inputs = find_model(Functions(objective, as_args(args), forms, data, layout, packed.dtype))
+    errors = (_traced_errors if is_transformed(inputs, packed) else _plain_errors)(model, inputs, box)
     parts = layout.unflatten(box.x0), errors.covariance, per_variable(layout, errors.stderr), errors.roles
     return Uncertainty(
         *jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, parts)
     )
 
 
-def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> list[np.ndarray]:
+def _plain_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
+    program = functools.cache(lambda version: _compiled(version, model.original, inputs, box.x0))
+
+    def expand(multipliers: Any, moved: Any) -> Expansion:
+        found = jax.device_get(program(model.first_try)(inputs, box.x0, multipliers, moved))
+        if model.tries_twice and not all(np.isfinite(part).all() for part in found):
+            found = jax.device_get(program(model)(inputs, box.x0, multipliers, moved))
+        return found
+
+    def probe(multipliers: Any, moved: Any) -> Expansion | None:
+        try:
+            with failures.quietly():
+                return expand(multipliers, moved)
+        except failures.CAUGHT as error:
+            if not failures.is_from_callback(error):
+                raise
+            return None
+
+    with np.errstate(all="ignore"):
+        return errors_along(*directions_and_roles(expand, probe, box, np.array(model.equality, bool), np), np)
+
+
+def _traced_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
+    function = _twice_differentiated(model, inputs, box.x0)
+
+    def errors(inputs: Inputs, box: Box) -> Errors:
+        expand = functools.partial(function, inputs, box.x0)
+        probe = functools.partial(function, *jax.lax.stop_gradient((inputs, box.x0)))
+        return errors_along(
+            *directions_and_roles(expand, probe, box, np.array(model.equality, bool), jnp), jnp
+        )
+
+    return model.compiled.finishes.setdefault(uncertainty, jax.jit(errors))(inputs, box)
+
+
+def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> Any:
     function = _twice_differentiated(model, inputs, x)
-    if original is not None:
-        # The two models agree only up to their first derivatives, so compare the second.
-        program = fingerprint_with_constants(function.trace(inputs, x).jaxpr)
-        contents = Contents(program.arrays)
-        key, known = (program.structure, contents.key), original.compiled.hessians
-        if key not in known or not known[key][1].are_unchanged():
-            known[key] = function, contents
-        function = known[key][0]
-    return [np.asarray(part) for part in function(inputs, x)]
+    if original is None:
+        return function
+    # The two models agree only up to their first derivatives, so compare the second.
+    program = fingerprint_with_constants(function.trace(inputs, x, _no_multipliers(model, x), x).jaxpr)
+    contents = Contents(program.arrays)
+    key, known = (program.structure, contents.key), original.compiled.hessians
+    if key not in known or not known[key][1].are_unchanged():
+        known[key] = function, contents
+    return known[key][0]
 
 
 def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
-    """The gradient and the Hessian, in the first pair of modes that works. True is forward mode."""
+    """`_expansion` in the first pair of modes that works. True is forward mode."""
     if model.compiled.hessian is not None:
         return model.compiled.hessian
-    guards = model.is_guarded, model.traits.has_roots
-
-    def derivatives(outer: bool, inner: bool, inputs: Inputs, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        first = Derivative(lambda inputs, x: (model.values(inputs, x).value, None), inputs, x, inner)
-        second = Derivative(lambda inputs, x: (first(inputs, x, *guards)[0],) * 2, inputs, x, outer)
-        return second(inputs, x, *guards)[::-1]
-
     failure = None
     for modes in ((True, False), (True, True), (False, False)):
-        function = jax.jit(functools.partial(derivatives, *modes))
+        function = jax.jit(functools.partial(_expansion, model, *modes))
         try:
-            function.eval_shape(inputs, x)
+            function.eval_shape(inputs, x, _no_multipliers(model, x), x)
         except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
             failure = error
         else:
@@ -115,10 +149,41 @@ def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
     raise TypeError(_NO_HESSIAN) from failure
 
 
-def _errors(box: Box, gradient: Any, hessian: Any, xp: ModuleType) -> Errors:
-    x, no_integers = box.x0, np.zeros(len(box.x0), bool)
-    roles = held_roles(x, box.lower, box.upper, no_integers, gradient, xp.diagonal(hessian), xp)
-    return from_hessian(x, gradient, hessian, roles, xp).errors(xp.ones((), x.dtype), xp)
+def _expansion(
+    model: Model, outer: bool, inner: bool, inputs: Inputs, x: jax.Array, multipliers: Any, moved: jax.Array
+) -> Expansion:
+    guards, places = (model.is_guarded, model.traits.has_roots), jnp.arange(len(x))
+
+    def lagrangian(given: Any, x: jax.Array) -> tuple[jax.Array, None]:
+        outputs, multipliers = model.values(given[0], x), given[1]
+        return outputs.value + jnp.sum(
+            multipliers * jnp.where(multipliers != 0, outputs.constraints, 0)
+        ), None
+
+    # A row is the derivative of the gradient by one variable, or in reverse mode that of one entry by all.
+    def slopes(given: Any, varied: jax.Array) -> tuple[jax.Array, jax.Array]:
+        problem, point, place = given
+        gradient = first(problem, jnp.where(places == place, varied[0], point) if outer else varied, *guards)[
+            0
+        ]
+        return gradient if outer else gradient[place], gradient[place]
+
+    def row(place: jax.Array) -> tuple[jax.Array, jax.Array]:
+        point = jnp.where(places == place, moved, x)
+        return second(((inputs, multipliers), point, place), point[place][None] if outer else point, *guards)
+
+    first = Derivative(lagrangian, (inputs, multipliers), x, inner)
+    second = Derivative(slopes, ((inputs, multipliers), x, places[0]), x[:1] if outer else x, outer)
+    # A gradient in forward mode is a batch already.
+    width = 1 if inner else min(len(x), ROWS_AT_ONCE)
+    rows, gradient = jax.lax.map(jax.vmap(row), jnp.pad(places, (0, -len(x) % width)).reshape(-1, width))
+
+    constraints, normals = x[:0], jnp.zeros((0, len(x)), x.dtype)
+    if model.equality:
+        both = Derivative(lambda inputs, x: (model.values(inputs, x).constraints,) * 2, inputs, x, inner)
+        normals, constraints = both(inputs, x, *guards)
+    return Expansion(gradient.ravel()[: len(x)], rows.reshape(-1, len(x))[: len(x)], constraints, normals)
 
 
-_traced_errors = jax.jit(functools.partial(_errors, xp=jnp))
+def _no_multipliers(model: Model, x: Any) -> np.ndarray:
+    return np.zeros(len(model.equality), x.dtype)
