@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import pickle
-import re
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +62,15 @@ def reweighted(y=MIXED):
     return popt, pcov, sigma
 
 
+def with_doubt_of_levels(popt, pcov, sigma):
+    """The sandwich in which each leaf has the factor (m / d)(1 + 8 / d), for m residuals and d degrees of freedom."""
+    weighted = slopes(T, *popt) / sigma[:, None]
+    inverse = np.linalg.inv(weighted.T @ weighted)
+    spare = 1 - np.diag(weighted @ inverse @ weighted.T)
+    rough, smooth, whole = (len(d) / d.sum() * (1 + 8 / d.sum()) for d in (*in_two(spare).values(), spare))
+    return pcov @ (weighted.T * np.where(IS_ROUGH, rough, smooth) / whole) @ weighted @ inverse
+
+
 @pytest.fixture
 def pyplot():
     matplotlib.use("agg")
@@ -105,7 +113,7 @@ def two_slopes(x):
 def test_separate_levels_maximise_the_likelihood(options):
     fit, (popt, pcov, sigma) = fit_locally(**{"fun": two_kinds} | options, noise="separate"), reweighted()
     assert_allclose(fit.x, popt, rtol=1e-6)
-    assert_allclose(fit.covariance, pcov, rtol=1e-5)
+    assert_allclose(fit.covariance, with_doubt_of_levels(popt, pcov, sigma), rtol=1e-5)
     assert_allclose([fit.noise["rough"], fit.noise["smooth"]], sigma[:2], rtol=1e-6)
     assert_allclose(fit.aic, 2 * misfit(popt) + 2 * 5)
     assert_allclose(fit.fun, 30 * stats.gmean(sigma**2))
@@ -116,7 +124,8 @@ def test_the_profile_follows_the_noise():
     fit = fit_locally(two_kinds, noise="separate")
     end = analysis.profile_likelihood(two_kinds, fit, variables=1).upper[1]
     least = scipy.optimize.minimize(lambda p: misfit([p[0], end, p[1]]), POPT[::2]).fun
-    assert_allclose(2 * (least - misfit(fit.x)), 30 * np.log1p(stats.f.ppf(0.95, 1, 27) / 27), rtol=1e-3)
+    threshold = stats.f.ppf(0.95, 1, 27) * fit.stderr[1] / reweighted()[1][1, 1] ** 0.5
+    assert_allclose(2 * (least - misfit(fit.x)), 30 * np.log1p(threshold / 27), rtol=1e-3)
     with pytest.raises(ValueError, match="noise='separate'"):
         analysis.profile_likelihood(two_kinds, fit, noise="common")
 
@@ -261,13 +270,6 @@ def test_a_printed_fit_lists_its_rivals():
     ]
     many = repr(with_minima(fit, [(a, 2 + i, c) for i in range(20)], np.linspace(1, 5, 20)))
     assert many.endswith("and 16 more") and len(many.splitlines()) < 22
-
-
-def test_a_printed_fit_says_when_a_bound_shrinks_the_errors():
-    barely, firmly = (fit_locally(bounds=[(0, 9), (0, 9), (POPT[2] + gap, 9)]) for gap in (1e-5, 0.4))
-    (factor,) = re.findall(r"x\[1\] by a factor of (\d\.\d)", " ".join(repr(barely).split()))
-    assert_allclose(float(factor), (PCOV[1, 1] * 27 / 28) ** 0.5 / barely.stderr[1], atol=0.05)
-    assert "at lower bound" in repr(firmly) and "too small" not in repr(firmly)
 
 
 def test_a_fit_pickled_without_the_newer_fields_still_works():

@@ -1,7 +1,6 @@
 """Profile-likelihood intervals (Venzon and Moolgavkar, 1988; Bates and Watts, 1988, section 6.1)."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
 from jaxglob.engine.result import Result
+from jaxglob.fitting.least_squares import least_squares
 from jaxglob.fitting.losses import Residuals, flat_residuals
 from jaxglob.fitting.noise import Scatter, quantile, read_noise
 from jaxglob.fitting.printing import digits, variable_name
@@ -20,11 +20,18 @@ from jaxglob.methods import Multistart
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.objective import SumOfSquares
 from jaxglob.problem.variables import Box, read_variables
+from jaxglob.problem.warning import warn
 
 # A walk aims to cross the threshold in STEPS. Where the profile is flat each step is up to GROWTH times the last.
 STEPS, GROWTH, MOST_STEPS = 5, 4, 24
 PRECISION = 1e-4
 """Of an interval's end, as a share of the threshold."""
+SAME_FIT = 0.01
+"""A deviance that is no change."""
+MOST_RESTARTS = 3
+"""From a better fit that a profile has found."""
+
+_LOCAL = Multistart(starts=1, lanes=1)
 
 
 class Curve(NamedTuple):
@@ -80,7 +87,7 @@ def profile_likelihood(
     squares over the estimated variance of the noise, and the threshold is the square of Student's t quantile. It
     follows the fit's `noise`: separate levels are fitted again at each point, and a known one takes the normal's
     quantile. For a result of `minimize`, `fun` is a negative log-likelihood, the deviance is twice its rise, and the
-    quantile is the normal's.
+    quantile is the normal's. If a profile finds a better fit than `result`, the intervals are those around it.
 
     Args:
         fun: The function that was minimised.
@@ -112,21 +119,29 @@ def profile_likelihood(
         raise TypeError(
             f"profile_likelihood takes no {name}=: it runs many searches, each from the last one's end."
         )
-    profiler = _Profiler(fun, result, confidence, options)
-    layout, curves = profiler.layout, {}
-    ends = np.full((2, layout.size), np.nan)
-    for index in profiler.chosen(variables):
-        curve = curves[variable_name(layout, index)] = profiler.curve(index)
-        ends[:, index] = curve.lower, curve.upper
-    if (lowest := min(curve.deviance.min() for curve in curves.values())) < -0.01:
-        warnings.warn(
-            f"A profile found a better fit than the result (deviance {lowest:.3g}), so the intervals are wrong. "
-            "Search for longer, and pass the same bounds, constraints and args to both calls.",
-            stacklevel=2,
-        )
-    return Intervals(
-        per_variable(layout, ends[0]), per_variable(layout, ends[1]), curves, confidence, profiler.limit**2
+    wanted = variables if variables is None or isinstance(variables, str | int) else list(variables)
+    for restarts in range(1 + MOST_RESTARTS):
+        profiler = _Profiler(fun, result, confidence, dict(options))
+        intervals = profiler.intervals(wanted, confidence)
+        if profiler.lowest.deviance > -SAME_FIT:
+            if restarts:
+                warn(
+                    f"A profile found a better fit than the result, of value {float(result.fun):.6g}, and the "
+                    "intervals are those around it. Check that both calls have the same bounds and constraints."
+                )
+            return intervals
+        result = _search_from(profiler.layout.unflatten(profiler.lowest.x), fun, result, options)
+    raise ValueError(
+        "The profiles keep finding better fits than the result, so there is no minimum to measure intervals from. "
+        "Search for longer, and pass the same bounds, constraints and args to both calls."
     )
+
+
+def _search_from(x: Any, fun: Any, result: Result, options: dict[str, Any]) -> Result:
+    options = {"method": _LOCAL} | options | {"start_region": None}
+    if isinstance(result, Fit):
+        return least_squares(fun, x, **options | {"noise": result._noise_model})
+    return minimize(fun, x, **options)
 
 
 class _Point(NamedTuple):
@@ -149,14 +164,15 @@ class _Profiler:
                 result.x, options.pop("bounds", None), None, options.get("integrality")
             )
         self.layout, self._box = self._variables.layout, Box.of(box)
-        self._errors = np.full(self.layout.size, np.nan)
+        self._errors, self._widening = np.full(self.layout.size, np.nan), np.ones(self.layout.size)
+        self.lowest = _Point(self._box.x0, 0.0)
         if isinstance(result, Fit):
             self._follow(result, options)
             self.limit = half_width(result, confidence)
         # A start region could exclude the value at which a variable is held.
         options.pop("start_region", None)
-        self._options: dict[str, Any] = {"method": Multistart(starts=1, lanes=1)} | options
-        if abs(self._solve(self._box.x0, slice(None)).deviance) > 0.01:
+        self._options: dict[str, Any] = {"method": _LOCAL} | options
+        if abs(self._solve(self._box.x0, slice(None)).deviance) > SAME_FIT:
             raise ValueError(
                 "fun does not have the result's value at its x. Pass the function that was minimised, with the same "
                 "args, constraints, loss and f_scale."
@@ -182,8 +198,20 @@ class _Profiler:
                 "The noise cannot be estimated: the residuals are all 0, or f_scale is below the noise."
             )
         self._errors = np.sqrt(np.diagonal(np.asarray(fit.covariance)))
+        if fit._details is not None and fit._details.widening is not None:
+            self._widening = np.where(fit._details.widening > 0, fit._details.widening, 1)
 
-    def chosen(self, variables: Any) -> list[int]:
+    def intervals(self, variables: Any, confidence: float) -> Intervals:
+        layout, curves = self.layout, {}
+        ends = np.full((2, layout.size), np.nan)
+        for index in self._chosen(variables):
+            curve = curves[variable_name(layout, index)] = self._curve(index)
+            ends[:, index] = curve.lower, curve.upper
+        return Intervals(
+            per_variable(layout, ends[0]), per_variable(layout, ends[1]), curves, confidence, self.limit**2
+        )
+
+    def _chosen(self, variables: Any) -> list[int]:
         movable = [
             index
             for index in np.flatnonzero(self._box.lower < self._box.upper).tolist()
@@ -204,7 +232,7 @@ class _Profiler:
             )
         return indices
 
-    def curve(self, index: int) -> Curve:
+    def _curve(self, index: int) -> Curve:
         best = _Point(self._box.x0, 0.0)
         (lower, left), (upper, right) = (self._walk(best, index, sign) for sign in (-1, 1))
         points = sorted([*left, best, *right], key=lambda point: point.x[index])
@@ -250,7 +278,10 @@ class _Profiler:
     def _at(self, neighbour: _Point, index: int, value: float) -> _Point:
         start = neighbour.x.copy()
         start[index] = value
-        return self._solve(np.clip(start, self._box.lower, self._box.upper), index)
+        point = self._solve(np.clip(start, self._box.lower, self._box.upper), index)
+        self.lowest = min(self.lowest, point, key=lambda each: each.deviance)
+        # Short leaves of separate noise make the deviance too large. The factor was checked by simulation.
+        return point._replace(deviance=point.deviance / float(self._widening[index]))
 
     def _solve(self, start: np.ndarray, held: int | slice) -> _Point:
         lower, upper = self._box.lower.copy(), self._box.upper.copy()
