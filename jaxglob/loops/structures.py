@@ -9,6 +9,7 @@ import jax
 from jaxglob.engine.result import Result
 from jaxglob.engine.settings import Plan
 from jaxglob.problem.layout import Layout, Structure
+from jaxglob.tracing.extras import unpacked
 
 
 def with_points(result: Result, rebuild: Callable[[Any], Any]) -> Result:
@@ -18,11 +19,18 @@ def with_points(result: Result, rebuild: Callable[[Any], Any]) -> Result:
 
 
 def of_arrays(plan: Plan) -> tuple[Plan, Callable[[Result], Result]]:
-    """A plan whose points are only arrays, since a module's other parts cannot leave a program, and the way back."""
+    """A plan whose points are only real arrays, and the way back for a result.
+
+    A module's other parts cannot leave a program, and neither can the text in an aux.
+    """
     structure, shapes = plan.variables.layout
-    if not isinstance(structure, Structure):
-        return plan, lambda result: result
-    listed = Layout(jax.tree.structure([0] * len(shapes)), shapes)
-    return plan._replace(variables=plan.variables._replace(layout=listed)), lambda result: with_points(
-        result, structure.unflatten
-    )
+
+    def restructured(result: Result) -> Result:
+        if result.aux is not None:
+            result = dataclasses.replace(result, aux=unpacked(result.aux))
+        return with_points(result, structure.unflatten) if isinstance(structure, Structure) else result
+
+    if isinstance(structure, Structure):
+        listed = Layout(jax.tree.structure([0] * len(shapes)), shapes)
+        plan = plan._replace(variables=plan.variables._replace(layout=listed))
+    return plan, restructured

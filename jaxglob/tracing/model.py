@@ -107,6 +107,9 @@ class Model:
             self._trace_derivatives()
         if self.difference_points:
             self.price, self._slopes = 1 + self.difference_points * self._point.size, {}
+        elif self.derivatives is not None and self.traits.may_lose_slopes:
+            # A callback in a rule of differentiation shows only here.
+            self.traits = self.traits.with_callbacks_of(self.derivatives.jaxpr)
 
         self.is_guarded = bool(self._slopes) and self.traits.may_lose_slopes
         """Whether its derivatives have the guards of `xla.guards`."""

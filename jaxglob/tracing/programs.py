@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxglob.problem.constraints import Data, Form, constraint_rows
 from jaxglob.problem.layout import Layout
-from jaxglob.problem.libraries.proxies import wrapped
 from jaxglob.problem.objective import Objective, flat_gradient
 from jaxglob.problem.signature import Static, is_number, split_args
+from jaxglob.tracing.extras import packed
+from jaxglob.tracing.indices import checked_indices
+from jaxglob.xla.sparse import Sparse
 
 
 class Functions(NamedTuple):
@@ -67,29 +69,29 @@ def _as_it_is(leaf: Any) -> Any:
 
 _ATTEMPTS = (
     (is_number, _as_it_is),
-    (_is_no_count, wrapped),
+    (_is_no_count, Sparse.wrapped),
     (_is_tracer, _as_it_is),
-    (_is_tracer, wrapped),
+    (_is_tracer, Sparse.wrapped),
 )
 
 
 def trace(functions: Functions) -> Trace:
     """Every number in `args` is traced if the functions allow it, since a new value then compiles nothing.
 
-    Otherwise whole numbers are passed as they are, for they may set a shape, and labelled arrays learn JAX's
-    arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
+    Otherwise whole numbers are passed as they are, for they may set a shape, and labelled and sparse arrays
+    learn JAX's arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
     """
     arguments = functions.args, functions.data
     tried, failure = set(), None
     for is_traced, present in _ATTEMPTS:
         signature, numbers = split_args(arguments, is_traced)
         static = [leaf.value for leaf in signature.static_leaves if leaf is not None]
-        attempt = len(numbers), present if any(wrapped(leaf) is not leaf for leaf in static) else None
+        attempt = len(numbers), present if any(present(leaf) is not leaf for leaf in static) else None
         if attempt in tried:
             continue
         tried.add(attempt)
         try:
-            with tracing_context(functions, numbers):
+            with tracing_context(functions, numbers), checked_indices:
                 return _trace(functions, functools.partial(signature.rebuild, present=present), numbers)
         except _Untraceable as error:
             failure = error
@@ -140,7 +142,7 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
         output = _call("fun", objective.fun.value, layout.unflatten(x), args)
         value, gradient, aux = objective.unpack(output, jnp)
         gradient = None if gradient is None else as_derivative(gradient, output)
-        return value.astype(dtype), gradient, aux, objective.vector and objective.residuals(output, jnp)
+        return value.astype(dtype), gradient, packed(aux), objective.vector and objective.residuals(output, jnp)
 
     def jac(x: jax.Array, args: tuple[Any, ...], _: Any) -> jax.Array:
         assert isinstance(objective.jac, Static)
@@ -195,6 +197,11 @@ def _explained(failure: _Untraceable, args: tuple[Any, ...]) -> BaseException:
     complaint = next((cause for cause in (error, error.__cause__) if isinstance(cause, kinds)), None)
     culprit = _culprit(error, args)
     if complaint is None:
+        if isinstance(error, IndexError):
+            error.add_note(
+                f"{name} reads beyond the end of an array. If that is x, give x0 or the bounds an entry for "
+                "each variable. To read the last entry in its place, write array.at[i].get(mode='clip')."
+            )
         if culprit:
             error.add_note(f"jaxglob could not trace {name}. {culprit}")
         return error

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxglob.xla import core
 from jaxglob.xla.guards import is_harmless
+from jaxglob.xla.opaque import expanded
 
 # Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
 OPERATION_WORK = 10
@@ -31,6 +32,13 @@ class Traits(NamedTuple):
     """Whether its derivative could be NaN where its value is finite."""
     has_roots: bool = False
     """Whether its derivative could be infinite there."""
+
+    def with_callbacks_of(self, jaxpr: core.Jaxpr) -> "Traits":
+        other = traits_of(jaxpr)
+        return self._replace(
+            calls_python=self.calls_python or other.calls_users_python,
+            calls_users_python=self.calls_users_python or other.calls_users_python,
+        )
 
 
 def traits_of(*jaxprs: core.Jaxpr) -> Traits:
@@ -67,7 +75,8 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
         function = getattr(params.get("callback"), "callback_func", None)
         is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
         work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
-        return Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
+        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
+        return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
     if name == "cond":

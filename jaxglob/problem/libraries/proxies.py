@@ -26,14 +26,14 @@ class Labelled:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return wrapped(getattr(self._value, name))
+        return self.wrapped(getattr(self._value, name))
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return wrapped(self._value(*map(_bare, args), **{k: _bare(v) for k, v in keywords.items()}))
+        return self.wrapped(self._value(*map(_bare, args), **{k: _bare(v) for k, v in keywords.items()}))
 
     def __getitem__(self, index: Any) -> Any:
         index = tuple(map(_bare, index)) if type(index) is tuple else _bare(index)
-        return wrapped(self._value[index])
+        return self.wrapped(self._value[index])
 
     def __len__(self) -> int:
         return len(self._value)
@@ -42,7 +42,11 @@ class Labelled:
         return bool(self._value)
 
     def __iter__(self) -> Any:
-        return map(wrapped, self._value)
+        return map(self.wrapped, self._value)
+
+    @staticmethod
+    def wrapped(value: Any) -> Any:
+        return wrapped(value)
 
 
 def _as_plain_array(_: None, leaves: Any) -> Any:
@@ -67,11 +71,11 @@ def _bare(value: Any) -> Any:
 
 
 def _forwarded(operation: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
-    def method(*operands: Any) -> Any:
-        operands = operands[::-1] if reflected else operands
+    def method(self: Labelled, *others: Any) -> Any:
+        operands = (*others, self) if reflected else (self, *others)
         if any(isinstance(operand, jax.Array) for operand in operands):
             return operation(*(o.__jax_array__() if isinstance(o, Labelled) else o for o in operands))
-        return wrapped(operation(*map(_bare, operands)))
+        return self.wrapped(operation(*map(_bare, operands)))
 
     return method
 
