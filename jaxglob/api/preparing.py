@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxglob.api.arguments import plan_search, read_count
@@ -13,18 +14,23 @@ from jaxglob.engine.settings import Settings
 from jaxglob.engine.widths import widest
 from jaxglob.loops.devices import is_accelerator, read_devices
 from jaxglob.loops.evaluation.chunks import Setup
+from jaxglob.loops.evaluation.probes import PROBES, values_at_probes
 from jaxglob.loops.monitor import Monitor
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
+from jaxglob.problem.imaginary import NOT_REAL
+from jaxglob.problem.libraries.labelled import plain
+from jaxglob.problem.libraries.modules import modules_in
 from jaxglob.problem.objective import Objective, SumOfSquares
 from jaxglob.problem.signature import as_args
-from jaxglob.problem.variables import read_variables
+from jaxglob.problem.variables import Box, Variables, holding, read_variables
 from jaxglob.problem.warning import warn
 from jaxglob.solvers.compiling import precision
 from jaxglob.tracing.allowance import allowance_of
 from jaxglob.tracing.model import Inputs, Model, difference_mode
-from jaxglob.tracing.programs import Functions
+from jaxglob.tracing.programs import Functions, Trace, trace
 from jaxglob.tracing.recognising import find_model
+from jaxglob.tracing.unread import unread_leaves
 from jaxglob.xla.unstable import is_transformed
 
 
@@ -78,7 +84,15 @@ def prepare(
         _refuse_conflicts(on_host, monitor, loop, mesh)
         # For a black box, NumPy has float64 whether or not JAX has.
         with precision(np.float64 if on_host else None):
-            variables, box = read_variables(x0, bounds, start_region, integrality, log_scale, starts)
+            variables, box = read_variables(
+                x0, bounds, start_region, integrality, log_scale, starts, objective.vector is not None
+            )
+        functions = Functions(
+            objective, as_args(args), forms, data, variables.layout, box.dtype, mesh is not None
+        )
+        variables, box, traced = (
+            (variables, box, None) if on_host else _without_unread(functions, variables, box, x0)
+        )
         plan, settings = plan_search(
             variables, box, objective.difference_points, on_accelerator=on_accelerator, **steering
         )
@@ -87,16 +101,16 @@ def prepare(
         objective = objective._replace(is_differentiated=takes_gradients or objective.vector is not None)
     plan = plan._replace(least_squares=objective.vector is not None)
     setup = Setup(plan, None if batch_size is None else read_count("batch_size", batch_size), mesh)
-    functions = Functions(
-        objective, as_args(args), forms, data, variables.layout, box.dtype, mesh is not None
+    call = Call(
+        functions._replace(objective=objective, layout=variables.layout), setup, settings, monitor, loop
     )
-    call = Call(functions, setup, settings, monitor, loop)
     if on_host:
         return call
     # A resumed search keeps the derivatives that it had, even if "auto" would now choose others.
-    return _traced(
-        call, stored_jac(checkpoint) if objective.jac == "auto" and checkpoint is not None else None
-    )
+    mode = stored_jac(checkpoint) if objective.jac == "auto" and checkpoint is not None else None
+    call = _traced(call, mode, traced)
+    _refuse_complex_values(call)
+    return call
 
 
 def by_differences(call: Call) -> Call:
@@ -126,11 +140,42 @@ def _refuse_conflicts(on_host: bool, monitor: Monitor, loop: str, mesh: Any) -> 
         )
 
 
-def _traced(call: Call, mode: str | None) -> Call:
+def _without_unread(
+    functions: Functions, variables: Variables, box: Any, x0: Any
+) -> tuple[Variables, Any, Trace | None]:
+    """A module's fields stay as they are if nothing trains them. A trace that is still good is handed on."""
+    layout = variables.layout
+    if layout.structure.num_nodes == 1 or not variables.has_x0:
+        return variables, box, None
+    given = layout.unflatten(Box.of(box).x0) if x0 is None else plain(x0)
+    if not modules_in(given):
+        return variables, box, None
+    fields, traced = jax.tree.leaves(modules_in(layout.bare(range(len(layout.shapes))))), trace(functions)
+    variables, box = holding(variables, box, given, unread_leaves(traced, layout).intersection(fields))
+    return variables, box, traced if variables.layout is layout else None
+
+
+def _refuse_complex_values(call: Call) -> None:
+    """A program can only make a bad point of a value that is not real. So look at a few before the search."""
+    model = call.model
+    if model is None or not model.has_complex_values or call.is_transformed or call.setup.mesh is not None:
+        return
+    box = Box.of(call.settings.box)
+    with jax.transfer_guard("allow"):
+        inside = np.clip(np.zeros_like(box.lower), box.lower, box.upper)
+        rows = values_at_probes(model, call.inputs, call.setup.plan.variables, call.settings.box, inside)
+    if np.isnan(rows[:PROBES]).any(axis=1).all():
+        name = "fun" if np.isnan(rows[:PROBES, 0]).all() else "A constraint"
+        raise TypeError(
+            f"{name} returned complex numbers that are not real, or NaN, at each point tried. {NOT_REAL}"
+        )
+
+
+def _traced(call: Call, mode: str | None, traced: Trace | None = None) -> Call:
     """`mode` is that of the derivatives, if jac="auto" is not to choose it."""
     functions, plan, settings = call.functions, call.setup.plan, call.settings
     size, is_auto = functions.layout.size, functions.objective.jac == "auto"
-    model, inputs = find_model(functions)
+    model, inputs = find_model(functions, traced)
     if mode != model.mode and mode in ("reverse", "forward", "2-point", "3-point"):
         model, inputs = find_model(functions._replace(objective=functions.objective._replace(jac=mode)))
     transformed = is_transformed(settings, inputs)

@@ -16,6 +16,7 @@ from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
 from jaxglob.loops.course import Course
 from jaxglob.problem.bounds import BoundsLike
+from jaxglob.problem.imaginary import real_part
 from jaxglob.problem.objective import DIFFERENCE_POINTS, flat_gradient
 from jaxglob.problem.variables import read_variables
 from jaxglob.solvers.compiling import precision
@@ -170,9 +171,12 @@ class Search:
         numbers = "one real number" if width == 1 else f"{width} real numbers"
         wanted = f"tell() needs {numbers} in {name} for each of the {count} points asked"
         try:
-            if told is None or np.iscomplexobj(told):
+            if told is None:
                 raise TypeError
-            table = np.asarray(told, float)
+            is_complex = np.iscomplexobj(told)
+            table = np.asarray(
+                real_part(np.asarray(told), np, name, name != "values") if is_complex else told, float
+            )
         except (TypeError, ValueError):
             raise TypeError(f"{wanted}; got {told!r:.80}.") from None
         if table.size != count * width or (count > 1 and len(table) != count):

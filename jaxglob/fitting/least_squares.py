@@ -1,7 +1,5 @@
 """Global nonlinear least squares."""
 
-import math
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +15,6 @@ from jaxglob.methods import Auto
 from jaxglob.methods.fits import AutoFit
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.objective import SumOfSquares
-from jaxglob.problem.warning import warn
 from jaxglob.solvers.compiling import own_settings
 
 _DEFAULT = AutoFit()
@@ -88,7 +85,6 @@ def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, op
     if not callable(fun):
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
-    _warn_of_sides(options.get("bounds"))
     options = options | {"method": _method(options.get("method", "auto"), options.get("constraints", ()))}
     call = prepare(SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
     while True:
@@ -119,21 +115,4 @@ def _refuse_scipys(options: dict[str, Any]) -> None:
         raise ValueError(
             f"method={options['method']!r} is a local solver of SciPy's. Leave it out for a global search, or use "
             "method=jaxglob.Multistart(starts=1) for one local search from x0."
-        )
-
-
-def _warn_of_sides(bounds: Any) -> None:
-    """Two tuples of two are pairs here, and (lower, upper) to SciPy. `minimize` itself warns of lists and arrays."""
-    if type(bounds) is not tuple or not any(isinstance(side, tuple) for side in bounds):
-        return
-    if [len(side) if hasattr(side, "__len__") else 0 for side in bounds] != [2, 2]:
-        return
-    a, b, c, d = (
-        float(limit) if isinstance(limit, numbers.Real) else math.nan for side in bounds for limit in side
-    )
-    suits_scipy, means_the_same, fixes_both = a < c and b < d, b == c, a == b and c == d
-    if suits_scipy and not means_the_same and not fixes_both:
-        warn(
-            f"bounds={bounds!r:.80} is read as two (low, high) pairs, but SciPy's least_squares reads it as (lower, "
-            "upper). For that, write jaxglob.Bounds(lower, upper). For pairs, write a list of tuples."
         )

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxglob.problem.imaginary import as_pairs, is_complex
 from jaxglob.problem.layout import NUMBERS, Layout, array_module
 from jaxglob.problem.libraries.labelled import is_labelled, plain
-from jaxglob.problem.warning import warn
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +22,8 @@ class Bounds:
     """The box `lower <= x <= upper`.
 
     Each side is a scalar, an array or a pytree shaped like the variables. A scalar stands for all the
-    variables below it, and `None` or an infinity for no limit. A dict may leave names out.
+    variables below it, and `None` or an infinity for no limit. A dict may leave names out. For a complex
+    variable, a real limit holds for both of its parts, and a complex limit gives one for each.
 
     Example:
         >>> import numpy as np, jaxglob
@@ -72,8 +73,6 @@ def read_box(box: Any, name: str, like: Any = None) -> Bounds:
             f"{name} must be one (low, high) pair a variable, as in [(0, 1), (-5, 5)], pairs by name, or "
             f"jaxglob.Bounds(lower, upper) for scalars, arrays and pytrees; got {box!r:.80}."
         )
-    if len(sides[0]) == 2:
-        _warn_if_sides(box, *sides, name)
     return Pairs(*sides)
 
 
@@ -96,17 +95,6 @@ def _limit(limit: Any, missing: float) -> Any:
     if limit is None:
         return missing
     return float(limit) if not isinstance(limit, NUMBERS) and hasattr(limit, "__float__") else limit
-
-
-def _warn_if_sides(box: Any, lower: list[Any], upper: list[Any], name: str) -> None:
-    """For two variables, SciPy's (lower, upper) and two pairs have one shape."""
-    fixes_both = _are_numbers(lower + upper) and lower == upper
-    if fixes_both or (type(box) is tuple and not any(isinstance(pair, tuple) for pair in box)):
-        warn(
-            f"{name}={box!r:.80} is read as two (low, high) pairs{', which fix both variables' * fixes_both}. "
-            "For all the lower limits and then all the upper, write jaxglob.Bounds(lower, upper). For pairs, "
-            "write a list of tuples."
-        )
 
 
 def _named_sides(entry: Any, name: str) -> tuple[Any, Any]:
@@ -144,7 +132,8 @@ def looks_like_box(x0: Any) -> bool:
     """Whether a start is more likely a box, which SciPy's global solvers take in its place."""
 
     def is_range(pair: Any) -> bool:
-        return type(pair) is tuple and len(pair) == 2 and _are_numbers(pair) and pair[0] < pair[1]
+        is_pair = type(pair) is tuple and len(pair) == 2 and _are_numbers(pair)
+        return is_pair and not is_complex(pair) and pair[0] < pair[1]
 
     are_ranges = type(x0) in (list, tuple) and len(x0) > 0 and all(map(is_range, x0))
     return are_ranges or isinstance(x0, Bounds) or _is_scipys(x0)
@@ -169,16 +158,17 @@ def _most_detailed(sides: list[Any]) -> Any:
     if named:
         keys = dict.fromkeys(key for side in named for key in side)
         sides = [{key: _most_detailed([side[key] for side in named if key in side]) for key in keys}, *sides]
-    return max((np.zeros(len(side)) if _is_flat_list(side) else side for side in sides), key=detail)
+    sides = [np.zeros(len(s), complex if is_complex(s) else float) if _is_flat_list(s) else s for s in sides]
+    return max(sides, key=detail)
 
 
 def flat_sides(box: Bounds, layout: Layout, name: str, xp: ModuleType) -> tuple[Any, Any]:
     """The lower and upper limit of every entry of the flat vector."""
     if isinstance(box, Pairs) and len(box.lower) == 1 < layout.size:
         box = Bounds(box.lower[0], box.upper[0])
-    if isinstance(box, Pairs) and len(box.lower) != layout.size:
+    if isinstance(box, Pairs) and len(box.lower) not in (layout.size, layout.number_count):
         raise ValueError(
-            f"{name} has {len(box.lower)} (low, high) pairs for {layout.size} variables. Give one pair a "
+            f"{name} has {len(box.lower)} (low, high) pairs for {layout.number_count} variables. Give one pair a "
             "variable, or jaxglob.Bounds(lower, upper)."
         )
     try:
@@ -197,31 +187,46 @@ class UnknownName(ValueError):
 
 
 def is_flat(side: Any, layout: Layout) -> bool:
-    """Whether `side` has one entry for each of the flat vector."""
-    if isinstance(side, np.ndarray | jax.Array):
-        return side.shape == (layout.size,)
-    return _is_flat_list(side) and len(side) == layout.size
+    """Whether `side` has one entry for each of the flat vector, or one for both parts of a complex number."""
+    is_vector = side.ndim == 1 if isinstance(side, np.ndarray | jax.Array) else _is_flat_list(side)
+    return is_vector and len(side) in (layout.size, layout.number_count)
 
 
 def spread(side: Any, layout: Layout, missing: float, xp: ModuleType, name: str) -> Any:
     """One float a variable, from a scalar, a flat vector or a prefix of the variables' pytree."""
     if side is None:
         return np.full(layout.size, missing)
-    if is_flat(side, layout):
-        is_numeric = isinstance(side, np.ndarray | jax.Array) and side.dtype != object
-        return xp.asarray(
-            side if is_numeric else [missing if limit is None else limit for limit in side], float
-        )
-    template = layout.bare([np.broadcast_to(0.0, shape) for shape in layout.shapes])
-    return xp.concatenate(_spread_below(side, template, missing, name))
+    if not is_flat(side, layout):
+        template = layout.bare([np.broadcast_to(0.0, shape) for shape in layout.shapes])
+        return xp.concatenate(_spread_below(side, template, missing, name))
+    if not isinstance(side, np.ndarray | jax.Array) or side.dtype == object:
+        side = [missing if limit is None else limit for limit in side]
+    if len(side) == layout.size:
+        return _real_limits(side, xp)
+    return _for_both_parts(side, xp)[layout.numbers, layout.imaginary.astype(int)]
+
+
+def _real_limits(side: Any, xp: ModuleType) -> Any:
+    if is_complex(side):
+        raise TypeError("a complex limit needs a complex variable, so make x0 complex")
+    return xp.asarray(side, float)
+
+
+def _for_both_parts(side: Any, xp: ModuleType) -> Any:
+    """With a new last axis, for the real and the imaginary part."""
+    if isinstance(side, list | tuple):
+        return xp.stack([_for_both_parts(part, xp) for part in side])
+    return xp.asarray(as_pairs(side) if is_complex(side) else xp.stack([side, side], axis=-1), float)
 
 
 def _spread_below(side: Any, template: Any, missing: float, name: str) -> list[Any]:
     if template is None:
         return []
     if isinstance(template, np.ndarray):
-        xp = array_module(jax.tree.leaves(side))
-        return [xp.broadcast_to(xp.asarray(_side(side, missing), float), template.shape).ravel()]
+        xp, side = array_module(jax.tree.leaves(side)), _side(side, missing)
+        if is_complex(template):
+            return [xp.broadcast_to(_for_both_parts(side, xp), (*template.shape, 2)).ravel()]
+        return [xp.broadcast_to(_real_limits(side, xp), template.shape).ravel()]
     node: Any
     children, node = jax.tree.flatten_with_path(template, is_leaf=lambda child: child is not template)
     keys = [getattr(key, "key", getattr(key, "name", getattr(key, "idx", None))) for (key,), _ in children]
@@ -234,7 +239,7 @@ def _spread_below(side: Any, template: Any, missing: float, name: str) -> list[A
     elif is_wrapper and isinstance(side, np.ndarray | jax.Array | list):
         # Flax keeps each array in a node of its own.
         sides = [side]
-    elif type(side) in (list, tuple) and isinstance(template, list | tuple) and len(side) == len(template):
+    elif type(side) in (list, tuple) and isinstance(template, list | tuple) and len(side) == len(children):
         sides = list(side)
     else:
         sides = node.flatten_up_to(side)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglob.problem.imaginary import as_pairs, is_complex, real_part
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.signature import Static, as_args
 
@@ -143,11 +144,12 @@ def _flat_values(output: Any, xp: ModuleType, dtype: Any) -> Any:
     leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(output)]
     for leaf in leaves:
         # True would be read as 1, and so a satisfied condition as a violated one.
-        if leaf.dtype.kind in "bc":
+        if leaf.dtype.kind == "b":
             raise TypeError(
                 f"A constraint function returned {leaf.dtype} values. It must return real numbers that say "
                 "by how much it holds: for a <= b, use jaxglob.Inequality and return a - b."
             )
+    leaves = [real_part(leaf, xp, "A constraint", True) if is_complex(leaf) else leaf for leaf in leaves]
     return xp.concatenate([xp.zeros(0, dtype), *(leaf.astype(dtype).ravel() for leaf in leaves)])
 
 
@@ -188,7 +190,7 @@ def _as_range(constraint: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def _linear(x: Any, matrix: Any) -> Any:
-    leaves = jax.tree.leaves(x)
+    leaves = [as_pairs(leaf) if is_complex(leaf) else leaf for leaf in jax.tree.leaves(x)]
     xp = array_module(leaves)
     flat = xp.concatenate([leaf.ravel() for leaf in leaves])
     if matrix.shape[1] != flat.size:

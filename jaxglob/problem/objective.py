@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglob.problem.imaginary import is_complex, real_part
 from jaxglob.problem.layout import Layout, is_written_array
 from jaxglob.problem.signature import Static
 
@@ -94,39 +95,57 @@ class Objective(NamedTuple):
             )
         if value.dtype == object and hasattr(value.item(), "__float__"):
             value = xp.asarray(_as_float(value.item()))
-        if value.dtype.kind in "cOSU":
+        if value.dtype.kind in "OSU":
             raise TypeError(f"fun must return a real number, but returned {value.dtype}.")
-        return value.reshape(()), gradient, aux
+        return (real_part(value, xp, "fun") if is_complex(value) else value).reshape(()), gradient, aux
+
+    def value_in(self, output: Any) -> Any:
+        """What `fun` returned, without its gradient and its aux."""
+        for _ in range((self.jac == "returned") + self.has_aux):
+            output = output[0]
+        return output
 
     def residuals(self, output: Any, xp: ModuleType) -> Any:
         """For least squares, the pytree of residuals in what `fun` returned, as new arrays."""
-        for _ in range((self.jac == "returned") + self.has_aux):
-            output = output[0]
-        return jax.tree.map(xp.array, output, is_leaf=is_written_array)
+        return jax.tree.map(xp.array, self.value_in(output), is_leaf=is_written_array)
 
     def residual_jacobian(self, given: Any, output: Any, layout: Layout, xp: ModuleType) -> Any:
         """The Jacobian of the residual vector, from the user's Jacobian of what `fun` returned as `output`."""
         assert self.vector is not None
         residuals = self.residuals(output, xp)
-        raw = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
-        if raw.dtype.kind == "c":
-            raise TypeError(
-                "With a jac of your own, return the real and imaginary parts as separate residuals."
-            )
+        leaves = jax.tree.leaves(residuals)
+        rows, columns = sum(leaf.size for leaf in leaves), layout.number_count
         given = given.toarray() if hasattr(given, "toarray") else given
         if layout.structure.num_nodes > 1 and not hasattr(given, "shape"):
-            parts = layout.structure.flatten_up_to(given)
-            given = xp.concatenate([xp.asarray(part).reshape(raw.size, -1) for part in parts], axis=1)
+            parts = [xp.asarray(part).reshape(rows, -1) for part in layout.structure.flatten_up_to(given)]
+            common = np.result_type(*(part.dtype for part in parts))
+            given = xp.concatenate([part.astype(common) for part in parts], axis=1)
         matrix = xp.asarray(given)
-        if matrix.size == raw.size * layout.size and (matrix.ndim != 2 or 1 in matrix.shape):
-            matrix = matrix.reshape(raw.size, layout.size)
-        if matrix.shape != (raw.size, layout.size):
+        if matrix.size == rows * columns and (matrix.ndim != 2 or 1 in matrix.shape):
+            matrix = matrix.reshape(rows, columns)
+        if matrix.shape != (rows, columns):
             raise ValueError(
-                f"jac must give a row for each of the {raw.size} residuals and a column for each of the "
-                f"{layout.size} variables, but gave shape {matrix.shape}."
+                f"jac must give a row for each of the {rows} residuals and a column for each of the "
+                f"{columns} variables, but gave shape {matrix.shape}."
             )
+        if layout.complex_leaves or is_complex([matrix, *leaves]):
+            matrix = _real_jacobian(matrix, leaves, layout, xp)
         slopes = getattr(self.vector, "slopes", None)
         return matrix if slopes is None else slopes(residuals, xp)[:, None] * matrix
+
+
+def _real_jacobian(matrix: Any, residuals: list[Any], layout: Layout, xp: ModuleType) -> Any:
+    """From dr/dz. A step in the imaginary part of z changes r by i dr/dz, or by its real part if r is real."""
+    matrix = matrix.astype(np.result_type(matrix.dtype, np.complex64))[:, layout.numbers]
+    matrix = xp.where(layout.imaginary[None], 1j * matrix, matrix)
+    blocks = zip(xp.split(matrix, np.cumsum([leaf.size for leaf in residuals])[:-1]), residuals, strict=True)
+    return xp.concatenate(
+        [
+            part
+            for rows, leaf in blocks
+            for part in ([rows.real, rows.imag] if is_complex(leaf) else [rows.real])
+        ]
+    )
 
 
 def _as_float(number: Any) -> Any:
@@ -138,7 +157,7 @@ def _as_float(number: Any) -> Any:
 
 
 def flat_gradient(gradient: Any, layout: Layout, xp: ModuleType, dtype: Any) -> Any:
-    """A gradient that the user computed, as a vector."""
+    """A gradient that the user computed, as a vector. A complex one is df/dx - i df/dy, as from `jax.grad`."""
     try:
         flat = layout.flatten(gradient, xp, dtype)
     except ValueError:
@@ -147,7 +166,7 @@ def flat_gradient(gradient: Any, layout: Layout, xp: ModuleType, dtype: Any) -> 
         raise ValueError(
             f"The gradient must be shaped like x: structure {layout.structure}, shapes {list(layout.shapes)}."
         )
-    return flat
+    return xp.where(layout.imaginary, -flat, flat) if layout.complex_leaves else flat
 
 
 def _pair(output: Any, option: str, form: str) -> tuple[Any, Any]:

@@ -1,12 +1,13 @@
 """The arguments that describe the variables, checked and packed for a program."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.problem.ambiguity import KeyOrder, read_pairs_or_sides
 from jaxglob.problem.bounds import (
     NO_BOX,
     Bounds,
@@ -17,12 +18,12 @@ from jaxglob.problem.bounds import (
     flat_sides,
     is_flat,
     looks_like_box,
-    read_box,
     spread,
 )
-from jaxglob.problem.layout import NUMBERS, Layout, array_module
+from jaxglob.problem.imaginary import is_complex
+from jaxglob.problem.layout import NUMBERS, Layout, array_module, is_traced
 from jaxglob.problem.libraries.labelled import is_labelled, plain
-from jaxglob.problem.warning import warn
+from jaxglob.problem.libraries.modules import flax_state_in
 
 FLOAT64_ADVICE = 'For more digits, start your program with jax.config.update("jax_enable_x64", True).'
 
@@ -76,17 +77,19 @@ def read_variables(
     integrality: Any,
     log_scale: Any = None,
     starts: Any = None,
+    is_fit: bool = False,
 ) -> tuple[Variables, Any]:
     """The static description, and an array with the rows of `Box`. Without `x0`, the first start takes its place.
 
     One packed array reaches the device sooner than five. Concrete values are checked here; traced ones
-    give the status INVALID_INPUT.
+    give the status INVALID_INPUT. `is_fit` says that the boxes may be written as for SciPy's `least_squares`.
     """
     points = {} if x0 is None else {"x0": x0}
     if starts is not None:
         points |= _named_starts(starts)
     like = next((value for value in (*points.values(), bounds, start_region) if _has_names(value)), None)
-    limits, region = read_box(bounds, "bounds", like), read_box(start_region, "start_region", like)
+    limits = read_pairs_or_sides(bounds, "bounds", like, x0, is_fit)
+    region = read_pairs_or_sides(start_region, "start_region", like, None, is_fit)
     is_bare = not points and integrality is None and log_scale is None and region is NO_BOX
     if is_bare and (plain_box := _read_plain_box(limits)):
         return plain_box
@@ -105,9 +108,12 @@ def read_variables(
     if layout.size == 0:
         raise ValueError("There are no variables: x0 or the bounds are empty.")
     if layout.structure.num_nodes > 2:
-        flags = {"integrality": [integrality], "log_scale": [log_scale], "starts": list(points.values())}
-        sides = {"bounds": [limits.lower, limits.upper], "start_region": [region.lower, region.upper]}
-        _warn_of_order(example, layout, sides | flags)
+        order = KeyOrder(example, layout)
+        limits = order.read_bounds(limits, None if x0 is None else layout.leaves(example))
+        order.check("start_region", region.lower, region.upper)
+        order.check("integrality", integrality)
+        order.check("log_scale", log_scale)
+        order.check("starts", *points.values())
     point_leaves = [_leaves_of(point, layout, name) for name, point in points.items()]
     start_leaves = jax.tree.leaves(point_leaves)
     box_leaves = _limits_in((limits.lower, limits.upper, region.lower, region.upper))
@@ -136,7 +142,38 @@ def read_variables(
     if xp is np:
         for name, row in zip(points, rows, strict=True):
             _check_start(variables, exact, row, name)
-    return variables, xp.concatenate([box, xp.asarray(rows) if rows else box[:1]])
+    packed = xp.concatenate([box, xp.asarray(rows) if rows else box[:1]])
+    if layout.structure.num_nodes > 2 and flax_state_in(example):
+        state = jax.tree.leaves(flax_state_in(layout.bare(range(len(layout.shapes)))))
+        if len(state) < len(layout.shapes):
+            return holding(variables, packed, example, state)
+    return variables, packed
+
+
+def holding(variables: Variables, packed: Any, x0: Any, leaves: Collection[int]) -> tuple[Variables, Any]:
+    """What `read_variables` gave, without the leaves with these numbers, which stay as they are in `x0`.
+
+    A leaf is left in if `integrality` calls it a variable, or if its bounds hold it already: checkpoints have those.
+    """
+    layout, box = variables.layout, Box.of(packed)
+    is_left_in = np.zeros(layout.size, bool) if is_traced([packed]) else box.lower == box.upper
+    is_left_in[list(variables.integers)] = True
+    places = layout.split(np.arange(layout.size))
+    held = [i for i in leaves if not is_left_in[places[i]].all()]
+    if not held or not variables.has_x0:
+        return variables, packed
+    kept = np.delete(np.arange(layout.size), np.concatenate([places[i].ravel() for i in held]))
+    if not kept.size:
+        raise ValueError(
+            "There are no variables: the functions read each field of the module only behind stop_gradient, or "
+            "not at all. Remove stop_gradient from those that should vary."
+        )
+    integers, logarithmic = (
+        tuple(np.flatnonzero(np.isin(kept, marked)).tolist())
+        for marked in (variables.integers, variables.logarithmic)
+    )
+    layout = layout.carrying(x0, held)
+    return variables._replace(layout=layout, integers=integers, logarithmic=logarithmic), packed[:, kept]
 
 
 def _has_names(value: Any) -> bool:
@@ -175,11 +212,12 @@ def _example(points: dict[str, Any], limits: Bounds, region: Bounds) -> Any:
 def _leaves_of(point: Any, layout: Layout, name: str) -> list[Any]:
     if name == "x0":
         return layout.leaves(point)
-    if is_flat(point, layout) or (layout.size == 1 and is_flat([point], layout)):
+    is_vector = is_flat(point, layout) and len(point) == layout.size
+    if (is_vector or (layout.size == 1 and is_flat([point], layout))) and not is_complex(point):
         return [point]
     try:
         leaves = layout.leaves(point)
-        if tuple(map(np.shape, leaves)) == layout.shapes:
+        if tuple(map(np.shape, leaves)) == layout.shapes and not is_complex(leaves):
             return leaves
     except (TypeError, ValueError):
         pass
@@ -195,23 +233,6 @@ def _limits_in(sides: Any) -> list[Any]:
     if all(isinstance(leaf, (*NUMBERS, np.ndarray)) for leaf in leaves):
         return [leaf for leaf in leaves if getattr(leaf, "dtype", None) != np.dtype(object)]
     return jax.tree.leaves(Layout.of(sides, whole_numbers_vary=True).leaves(sides))
-
-
-def _warn_of_order(example: Any, layout: Layout, arguments: dict[str, list[Any]]) -> None:
-    """JAX sorts a dict by its keys, and that is the order in which a flat list is read."""
-    flat = [name for name, values in arguments.items() if any(is_flat(value, layout) for value in values)]
-    if flat and (unsorted := _unsorted_dict(example)):
-        warn(
-            f"{' and '.join(flat)}: a flat list goes to the names in sorted order, {sorted(unsorted)}, not as you "
-            f"wrote them, {list(unsorted)}. Give it by name, in a dict."
-        )
-
-
-def _unsorted_dict(node: Any) -> dict[Any, Any] | None:
-    if type(node) is dict and list(node) != sorted(node):
-        return node
-    children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
-    return next(filter(None, (_unsorted_dict(child) for child in children if child is not node)), None)
 
 
 def _read_plain_box(bounds: Bounds) -> tuple[Variables, np.ndarray] | None:
@@ -237,10 +258,12 @@ def _float_dtype(start_leaves: list[Any], box_leaves: list[Any]) -> np.dtype:
             dtype = getattr(leaf, "dtype", None)
             if dtype is None and isinstance(leaf, NUMBERS):
                 continue
-            if dtype is None or not (dtype.kind in "fiub" or jnp.issubdtype(dtype, jnp.floating)):
-                raise TypeError(f"x0, bounds and start_region must hold real numbers; got {leaf!r:.80}.")
+            if dtype is None or not (dtype.kind in "fciub" or jnp.issubdtype(dtype, jnp.floating)):
+                raise TypeError(
+                    f"x0, bounds and start_region must hold real numbers or complex ones; got {leaf!r:.80}."
+                )
             if dtype.kind not in "iub" and not getattr(leaf, "weak_type", False):
-                widest = max(widest, dtype.itemsize)
+                widest = max(widest, dtype.itemsize // (2 if dtype.kind == "c" else 1))
         if widest:
             return jax.dtypes.canonicalize_dtype(np.float64 if widest > 4 else np.float32)
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -75,7 +75,7 @@ class Model:
     def __init__(self, trace: Trace, objective: Objective) -> None:
         self.equality, self.least_squares = trace.equality, objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
-        self.aux_shapes = trace.objective.shapes[2]
+        self.aux_shapes, self.has_complex_values = trace.objective.shapes[2], trace.has_complex_values
         self.rows: int = trace.objective.shapes[0].size
         """The number of residuals, or else 1."""
         self.compiled = Compiled()
@@ -84,6 +84,8 @@ class Model:
         Its other derivatives may follow other rules."""
         self.contents: list[Contents] = []
         """Of the arrays inside its programs."""
+        self.steady_constants: tuple[int, ...] | None = None
+        """The checksum of the last constants that two traces agreed on, and so were not drawn at random."""
         self.derivatives: Any = None
         """The jaxpr of its exact derivatives as JAX gives them, if it has any."""
         self._slopes: dict[str, Derivative] = {}

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.problem.constraints import Data, Form, constraint_rows
+from jaxglob.problem.imaginary import is_complex
 from jaxglob.problem.layout import Layout
 from jaxglob.problem.objective import Objective, flat_gradient
 from jaxglob.problem.signature import Static, is_number, split_args
 from jaxglob.tracing.extras import packed
-from jaxglob.tracing.indices import checked_indices
+from jaxglob.tracing.indices import check_given_indices, checked_indices
 from jaxglob.xla.sparse import Sparse
 
 
@@ -49,6 +50,8 @@ class Trace(NamedTuple):
     equality: tuple[bool, ...]
     numbers: list[Any]
     """The traced leaves of the objective's arguments, and then of the constraints' data."""
+    has_complex_values: bool = False
+    """Whether the value or a constraint came in a complex type, and so is NaN wherever it is not real."""
 
     @property
     def parts(self) -> list[Traced]:
@@ -125,13 +128,20 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
     objective, _, forms, _, layout, dtype, is_shared = functions
     kinds = list(map(_without_mesh, numbers)) if is_shared else numbers
     equality: list[bool] = []
+    are_complex: list[bool] = []
 
-    def traced(function: Callable[..., Any]) -> Traced:
+    def traced(name: str, function: Callable[..., Any]) -> Traced:
         def jaxglob_function(x: jax.Array, numbers: list[Any]) -> Any:
             return function(x, *rebuild(numbers))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
-        return Traced(*jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds))
+        closed, shapes = jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds)
+        try:
+            check_given_indices(closed, numbers)
+        except IndexError as error:
+            # The next attempt passes an integer as it is, and JAX then knows if it is clamped on purpose.
+            raise _Untraceable(name) from error
+        return Traced(closed, shapes)
 
     def as_derivative(given: Any, output: Any) -> jax.Array:
         if objective.vector is None:
@@ -142,7 +152,13 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
         output = _call("fun", objective.fun.value, layout.unflatten(x), args)
         value, gradient, aux = objective.unpack(output, jnp)
         gradient = None if gradient is None else as_derivative(gradient, output)
-        return value.astype(dtype), gradient, packed(aux), objective.vector and objective.residuals(output, jnp)
+        are_complex.append(objective.vector is None and is_complex(objective.value_in(output)))
+        return (
+            value.astype(dtype),
+            gradient,
+            packed(aux),
+            objective.vector and objective.residuals(output, jnp),
+        )
 
     def jac(x: jax.Array, args: tuple[Any, ...], _: Any) -> jax.Array:
         assert isinstance(objective.jac, Static)
@@ -156,14 +172,16 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
         ]
         rows, mask = constraint_rows(forms, data, outputs, jnp, dtype)
         equality.extend(mask.tolist())
+        are_complex.append(is_complex(jax.tree.leaves(outputs)))
         return rows
 
     return Trace(
-        traced(fun),
-        traced(constraints) if forms else None,
-        traced(jac) if isinstance(objective.jac, Static) else None,
+        traced("fun", fun),
+        traced("a constraint", constraints) if forms else None,
+        traced("jac", jac) if isinstance(objective.jac, Static) else None,
         tuple(equality),
         numbers,
+        any(are_complex),
     )
 
 
@@ -199,8 +217,8 @@ def _explained(failure: _Untraceable, args: tuple[Any, ...]) -> BaseException:
     if complaint is None:
         if isinstance(error, IndexError):
             error.add_note(
-                f"{name} reads beyond the end of an array. If that is x, give x0 or the bounds an entry for "
-                "each variable. To read the last entry in its place, write array.at[i].get(mode='clip')."
+                f"{name} reads beyond the end of an array. If that is x, give x0 or the bounds an entry for each "
+                "variable, and count from 0. To read the last entry in its place, write array.at[i].get(mode='clip')."
             )
         if culprit:
             error.add_note(f"jaxglob could not trace {name}. {culprit}")

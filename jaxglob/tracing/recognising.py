@@ -1,7 +1,8 @@
 """Finding the model of the user's functions as they are now.
 
 They are traced at every call, and a program that was seen before keeps its model and all that was compiled for it.
-Only functions that the user wrapped in `jax.jit` are known by their identity, as they are to JAX.
+Only functions that the user wrapped in `jax.jit` are known by their identity, as they are to JAX. A new program,
+or one with new constants, is traced a second time, to see that these were not drawn at random.
 """
 
 import collections
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 
 from jaxglob.problem.signature import Static, split_args
+from jaxglob.tracing.draws import checksum, refuse_draws
 from jaxglob.tracing.fingerprint import Contents, fingerprint, fingerprint_with_constants
 from jaxglob.tracing.model import Inputs, Model, inputs_of
 from jaxglob.tracing.programs import Functions, Trace, trace, tracing_context
@@ -36,7 +38,8 @@ class _Models:
         self._recent: collections.deque[Model] = collections.deque(maxlen=MOST_RECENT)
         self._owned: dict[Any, tuple[Any, ...]] = {}
 
-    def find(self, functions: Functions) -> tuple[Model, Inputs]:
+    def find(self, functions: Functions, traced: Trace | None = None) -> tuple[Model, Inputs]:
+        """`traced` is their trace, if the caller has just made it."""
         objective, forms = functions.objective, functions.forms
         callables = [objective.fun.value, *(form.fun.value for form in forms)]
         if isinstance(objective.jac, Static):
@@ -65,10 +68,13 @@ class _Models:
         if is_jitted and (owned := self._owned.get(call)) and owned[1] and _is_intact(owned[0]):
             return owned[0], numbers
 
-        traced = trace(functions)
+        traced = traced or trace(functions)
         inputs = inputs_of(traced)
         with tracing_context(functions, inputs):
             model = self._model(traced, functions)
+        if (constants := checksum(traced)) != (model.original or model).steady_constants:
+            refuse_draws(traced, lambda: trace(functions))
+            (model.original or model).steady_constants = constants
         self._keep(call, owners, model, is_jitted and len(inputs) == len(traced.numbers) == len(numbers))
         return model, inputs
 

@@ -56,15 +56,21 @@ def has_checkpointed_loop(jaxpr: core.Jaxpr, moving: list[bool]) -> bool:
         if not any(reads) or equation.primitive.name == "stop_gradient":
             continue
         moved.update(equation.outvars)
-        inner = list(core.jaxprs_in_params(equation.params))
-        if equation.primitive.name == "custom_vjp_call":
-            if f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops:
-                return True
-        elif equation.primitive.name != "custom_jvp_call":
+        if is_checkpointed_loop(equation):
+            return True
+        if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+            inner = core.jaxprs_in_params(equation.params)
             is_call = equation.primitive.name == "jit"
             if any(has_checkpointed_loop(j, reads if is_call else [True] * len(j.invars)) for j in inner):
                 return True
     return False
+
+
+def is_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name != "custom_vjp_call":
+        return False
+    inner = list(core.jaxprs_in_params(equation.params))
+    return f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops
 
 
 def _of_equation(equation: core.JaxprEqn) -> Traits:

@@ -1,7 +1,7 @@
 """The parts of JAX's programs. If JAX moves their names, a small program of our own supplies them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -32,6 +32,10 @@ def jaxprs_in_params(params: dict[str, Any]) -> Iterator[Jaxpr]:
         for each in value if isinstance(value, tuple) else (value,):
             if isinstance(each, Jaxpr | ClosedJaxpr):
                 yield each if isinstance(each, Jaxpr) else each.jaxpr
+
+
+def variables_in(atoms: Iterable[Any]) -> list[Var]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def bind(equation: JaxprEqn, *operands: Any) -> list[Any]:

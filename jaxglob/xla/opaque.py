@@ -58,6 +58,14 @@ def _is_of_jax(equation: core.JaxprEqn) -> bool:
     )
 
 
+def follows_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+    """Equinox passes a loop's result through a rule that gets all that the loop closed over, and computes nothing."""
+    if equation.primitive.name != "custom_jvp_call" or next(core.jaxprs_in_params(equation.params)).eqns:
+        return False
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    return any(frame.function_name == "checkpointed_while_loop" for frame in frames)
+
+
 def expanded(equation: core.JaxprEqn) -> Any:
     """For an operation that holds Python functions, which are new in every trace, the jaxpr that it is lowered to.
 

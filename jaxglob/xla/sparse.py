@@ -20,7 +20,7 @@ class Sparse(Labelled):
         return kind((entries.data, np.column_stack(entries.coords)), shape=entries.shape)
 
     def dot(self, other: Any) -> Any:
-        return self @ other  # type: ignore[operator]
+        return self @ other
 
     def __mul__(self, other: Any) -> Any:
         self._refuse_ambiguous_product(other)
@@ -46,4 +46,6 @@ class Sparse(Labelled):
 
 
 # A jitted function gets the array of JAX's.
-jax.tree_util.register_pytree_node(Sparse, lambda each: ([each.__jax_array__()], None), lambda _, held: held[0])
+jax.tree_util.register_pytree_node(
+    Sparse, lambda each: ([each.__jax_array__()], None), lambda _, held: held[0]
+)

@@ -33,12 +33,12 @@ def plain(value: Any, like: Any = None) -> Any:
     if hasattr(value, "data_vars"):
         return {name: array.to_numpy() for name, array in value.data_vars.items()}
     if not is_labelled(value):
-        has_labelled_parts = any(map(is_labelled, jax.tree.leaves(value)))
-        return (
-            jax.tree.map(lambda leaf: plain(leaf) if is_labelled(leaf) else leaf, value)
-            if has_labelled_parts
-            else value
-        )
+        if not any(map(is_labelled, jax.tree.leaves(value))):
+            return value
+        # JAX would sort the keys.
+        if type(value) is dict:
+            return {key: plain(part) for key, part in value.items()}
+        return jax.tree.map(lambda leaf: plain(leaf) if is_labelled(leaf) else leaf, value)
     array, names = _numbers(value), labels_of(value)
     if names and isinstance(like, Mapping) and not set(names).isdisjoint(like):
         return dict(zip(names, array, strict=True))

@@ -31,9 +31,7 @@ def carried_parts(
     tree: Any, is_leaf: Callable[[Any], bool], whole_numbers_vary: bool
 ) -> tuple[Carried | None, ...]:
     """For each leaf, None if it is a variable. Where the tree holds no module, there may be no entries."""
-    # Whoever holds a module has imported its library.
-    kinds = tuple(sys.modules[name].Module for name in ("equinox", "flax.nnx") if name in sys.modules)
-    if not kinds:
+    if not (kinds := _module_classes()):
         return ()
 
     def walk(node: Any, in_module: bool, is_declared_real: bool) -> Iterator[Carried | None]:
@@ -50,23 +48,46 @@ def carried_parts(
             is_real = _is_declared_real(node, getattr(key, "name", ""), child, only_numbers)
             yield from walk(child, in_module or isinstance(node, kinds), is_real)
 
-    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, kinds) or is_leaf(node))
-    if not any(isinstance(node, kinds) for node in nodes):
+    if not modules_in(tree):
         return ()
     only_numbers = all(map(_kind, jax.tree.leaves(tree, is_leaf)))
     parts = tuple(walk(tree, False, False))
     return () if only_numbers and (whole_numbers_vary or all(parts)) else parts
 
 
+def modules_in(tree: Any) -> list[Any]:
+    return _nodes_of(_module_classes(), tree)
+
+
+def flax_state_in(tree: Any) -> list[Any]:
+    """What Flax itself does not train, such as running statistics."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return []
+    return [node for node in _nodes_of(nnx.Variable, modules_in(tree)) if not isinstance(node, nnx.Param)]
+
+
+def _module_classes() -> tuple[type, ...]:
+    # Whoever holds a module has imported its library.
+    return tuple(sys.modules[name].Module for name in ("equinox", "flax.nnx") if name in sys.modules)
+
+
+def _nodes_of(kinds: Any, tree: Any) -> list[Any]:
+    return [
+        node
+        for node in jax.tree.leaves(tree, lambda node: isinstance(node, kinds))
+        if isinstance(node, kinds)
+    ]
+
+
 def _kind(leaf: Any) -> str:
-    """The letter f for floats, i for whole numbers, and none for all else."""
+    """The letter f for floats and complex numbers, i for whole numbers, and none for all else."""
     if isinstance(leaf, list | tuple):
         return min(map(_kind, leaf))
-    if isinstance(leaf, int | float) and not isinstance(leaf, bool):
-        return "f" if isinstance(leaf, float) else "i"
+    if isinstance(leaf, int | float | complex) and not isinstance(leaf, bool):
+        return "i" if isinstance(leaf, int) else "f"
     if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return ""
-    return "f" if jnp.issubdtype(leaf.dtype, jnp.floating) else "i" * jnp.issubdtype(leaf.dtype, jnp.integer)
+    return "f" if jnp.issubdtype(leaf.dtype, jnp.inexact) else "i" * jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
 def _is_declared_real(owner: Any, name: str, value: Any, only_numbers: bool) -> bool:
