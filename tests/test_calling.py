@@ -285,7 +285,7 @@ def test_data_as_people_hold_them(misfit, args):
 def test_the_argument_that_cannot_be_traced_is_named():
     matrix = scipy.sparse.csr_array(np.eye(2))
     with pytest.raises(TypeError, match=r"args\[1\] is a csr_array"):
-        jaxglob.minimize(lambda x, a, b: a * jnp.sum(b @ x), args=(1.0, matrix), **QUICK)
+        jaxglob.minimize(lambda x, a, b: a * jnp.sum(b.multiply(x)), args=(1.0, matrix), **QUICK)
     with pytest.raises(TypeError, match=r"args\[1\]\['count'\].*outer jit"):
         loss = lambda x, a, b: a * jnp.sum(x * jnp.ones(b["count"]))
         jax.jit(lambda count: jaxglob.minimize(loss, args=(1.0, {"count": count}), **QUICK))(2)

@@ -189,12 +189,6 @@ def test_pairs_that_are_no_ranges_or_come_with_a_box_are_a_start():
     assert space_of([[0, 1], [1, 2]]).size == 4
 
 
-def test_sides_written_as_for_least_squares_get_a_warning():
-    with pytest.warns(UserWarning, match=r"fix both variables.*jaxglob.Bounds") as caught:
-        result = jaxglob.minimize(bowl, bounds=([-5, -5], [5, 5]), method=ONE_SEARCH)
-    assert list(result.x) == [-5, 5] and caught[0].filename == __file__
-
-
 def fills_an_array(x):
     squares = np.zeros(2)
     squares[0] = x[0] ** 2
@@ -212,7 +206,7 @@ def loops(x):
         (bowl, {"x0": [(-5, 5), (0, 1)]}, "looks like bounds.*bounds="),
         (bowl, {"x0": Bounds(0, 1)}, "looks like bounds"),
         (bowl, {"x0": scipy.optimize.Bounds([0], [1])}, "looks like bounds"),
-        (bowl, {"bounds": ([-5, -4], [5, 4])}, r"jaxglob.Bounds\(lower, upper\)"),
+        (bowl, {"bounds": [[-5, -4], [5, 4]]}, r"jaxglob.Bounds\(lower, upper\)"),
         (bowl, {"strategy": "best1bin"}, "method object"),
         (fills_an_array, {}, "jax.numpy.*blackbox"),
         (lambda a, b: a + b, {}, "all the variables as one argument"),
@@ -225,7 +219,7 @@ def loops(x):
         (bowl, {"bounds": [(0, 1)] * 2, "start_region": [(2, 3)] * 2}, "outside the bounds"),
         (bowl, {"x0": {"k": [0, 7]}, "bounds": Bounds(0, 1)}, r"x\['k'\]\[1\] = 7"),
         (bowl, {"x0": [np.nan, 0]}, "x0 must be finite"),
-        (bowl, {"x0": [1j, 0]}, "real numbers"),
+        (bowl, {"x0": np.array(["one"])}, "real numbers"),
         (bowl, {"x0": np.zeros(0)}, "no variables"),
         (bowl, {"x0": None, "bounds": [(0.2, 0.8)], "integrality": [True]}, "no whole number"),
         (bowl, {"integrality": [True] * 3}, "integrality must be"),

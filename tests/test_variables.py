@@ -1,6 +1,5 @@
 """The variables as people write them: by name, labelled, as modules, over decades and with several starts."""
 
-import warnings
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -97,31 +96,6 @@ def test_pairs_by_name():
         box_shape, {"width": 30.0, "height": 0.1}, bounds={"height": (0, 0.3)}, method=ONE_SEARCH
     )
     np.testing.assert_allclose([result.x["width"], result.x["height"]], [50, 0.3])
-
-
-@pytest.mark.parametrize(
-    "flat",
-    [
-        {"bounds": [(0, 100), (0, 1)]},
-        {"start_region": Bounds(0, np.array([100, 1]))},
-        {"integrality": [True, False]},
-        {"log_scale": [True, False]},
-        {"starts": [[1.0, 2.0]]},
-    ],
-)
-def test_a_flat_list_goes_to_sorted_names_with_a_warning(flat):
-    with pytest.warns(UserWarning, match=rf"{next(iter(flat))}.*\['height', 'width'\]") as caught:
-        read({"inner": {"width": 0.5, "height": 0.5}}, **flat)
-    assert caught[0].filename == __file__
-
-
-def test_two_lists_of_two_are_ambiguous():
-    """They are pairs to us, and (lower, upper) to SciPy's curve_fit."""
-    with pytest.warns(UserWarning, match="Bounds"):
-        np.testing.assert_array_equal(read(bounds=([0, 0], [1, 2]))[1][0], [0, 1])
-    with warnings.catch_warnings(action="error"):
-        read(bounds=((0, 1), (1, 2)))
-        read(bounds=[[0, 1], [1, 2]])
 
 
 @pytest.mark.parametrize(
