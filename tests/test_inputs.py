@@ -363,6 +363,11 @@ def test_complex_variables(fun, options):
     assert_allclose(minimize(fun, **options).x, 1 + 2j, atol=1e-6)
 
 
+def test_a_complex_start_through_scipy():
+    options = {"bounds": [(-5, 5)], "method": jaxglob.scipy_method, "options": {"method": ONE_SEARCH}}
+    assert_allclose(scipy.optimize.minimize(distance, [0.5j], **options).x, 1 + 2j, atol=1e-6)
+
+
 def test_complex_variables_under_grad(promotion):
     def fitted(shift):
         loss = lambda z: jnp.sum(jnp.real((z - 1j * shift) * jnp.conj(z - 1j * shift)))

@@ -90,7 +90,7 @@ def scipy_method(
 
 def _read_box(x0: Any, bounds: Any) -> tuple[Any, Any]:
     """The start, moved inside the bounds, and the bounds as whole sides."""
-    if bounds is None or isinstance(bounds, Bounds):
+    if bounds is None or isinstance(bounds, Bounds) or np.iscomplexobj(x0):
         return x0, bounds
     x0 = np.asarray(x0)
     x0 = x0 if x0.dtype.kind == "f" else x0.astype(float)

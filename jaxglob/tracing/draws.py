@@ -11,7 +11,6 @@ from jaxglob.tracing.fingerprint import fingerprint
 from jaxglob.tracing.programs import Trace, Traced
 from jaxglob.xla import core
 
-
 LARGEST_READ = 10_000
 """A larger array of JAX's is known by its identity, to spare a copy from its device. Diffrax makes small ones anew."""
 
