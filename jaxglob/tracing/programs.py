@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.problem.constraints import Data, Form, constraint_rows
+from jaxglob.problem.imaginary import is_complex
 from jaxglob.problem.layout import Layout
-from jaxglob.problem.libraries.proxies import wrapped
 from jaxglob.problem.objective import Objective, flat_gradient
 from jaxglob.problem.signature import Static, is_number, split_args
+from jaxglob.tracing.extras import packed
+from jaxglob.tracing.indices import check_given_indices, checked_indices
+from jaxglob.xla.sparse import Sparse
 
 
 class Functions(NamedTuple):
@@ -47,6 +50,8 @@ class Trace(NamedTuple):
     equality: tuple[bool, ...]
     numbers: list[Any]
     """The traced leaves of the objective's arguments, and then of the constraints' data."""
+    has_complex_values: bool = False
+    """Whether the value or a constraint came in a complex type, and so is NaN wherever it is not real."""
 
     @property
     def parts(self) -> list[Traced]:
@@ -67,29 +72,29 @@ def _as_it_is(leaf: Any) -> Any:
 
 _ATTEMPTS = (
     (is_number, _as_it_is),
-    (_is_no_count, wrapped),
+    (_is_no_count, Sparse.wrapped),
     (_is_tracer, _as_it_is),
-    (_is_tracer, wrapped),
+    (_is_tracer, Sparse.wrapped),
 )
 
 
 def trace(functions: Functions) -> Trace:
     """Every number in `args` is traced if the functions allow it, since a new value then compiles nothing.
 
-    Otherwise whole numbers are passed as they are, for they may set a shape, and labelled arrays learn JAX's
-    arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
+    Otherwise whole numbers are passed as they are, for they may set a shape, and labelled and sparse arrays
+    learn JAX's arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
     """
     arguments = functions.args, functions.data
     tried, failure = set(), None
     for is_traced, present in _ATTEMPTS:
         signature, numbers = split_args(arguments, is_traced)
         static = [leaf.value for leaf in signature.static_leaves if leaf is not None]
-        attempt = len(numbers), present if any(wrapped(leaf) is not leaf for leaf in static) else None
+        attempt = len(numbers), present if any(present(leaf) is not leaf for leaf in static) else None
         if attempt in tried:
             continue
         tried.add(attempt)
         try:
-            with tracing_context(functions, numbers):
+            with tracing_context(functions, numbers), checked_indices:
                 return _trace(functions, functools.partial(signature.rebuild, present=present), numbers)
         except _Untraceable as error:
             failure = error
@@ -123,13 +128,20 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
     objective, _, forms, _, layout, dtype, is_shared = functions
     kinds = list(map(_without_mesh, numbers)) if is_shared else numbers
     equality: list[bool] = []
+    are_complex: list[bool] = []
 
-    def traced(function: Callable[..., Any]) -> Traced:
+    def traced(name: str, function: Callable[..., Any]) -> Traced:
         def jaxglob_function(x: jax.Array, numbers: list[Any]) -> Any:
             return function(x, *rebuild(numbers))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
-        return Traced(*jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds))
+        closed, shapes = jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds)
+        try:
+            check_given_indices(closed, numbers)
+        except IndexError as error:
+            # The next attempt passes an integer as it is, and JAX then knows if it is clamped on purpose.
+            raise _Untraceable(name) from error
+        return Traced(closed, shapes)
 
     def as_derivative(given: Any, output: Any) -> jax.Array:
         if objective.vector is None:
@@ -140,7 +152,13 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
         output = _call("fun", objective.fun.value, layout.unflatten(x), args)
         value, gradient, aux = objective.unpack(output, jnp)
         gradient = None if gradient is None else as_derivative(gradient, output)
-        return value.astype(dtype), gradient, aux, objective.vector and objective.residuals(output, jnp)
+        are_complex.append(objective.vector is None and is_complex(objective.value_in(output)))
+        return (
+            value.astype(dtype),
+            gradient,
+            packed(aux),
+            objective.vector and objective.residuals(output, jnp),
+        )
 
     def jac(x: jax.Array, args: tuple[Any, ...], _: Any) -> jax.Array:
         assert isinstance(objective.jac, Static)
@@ -154,14 +172,16 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
         ]
         rows, mask = constraint_rows(forms, data, outputs, jnp, dtype)
         equality.extend(mask.tolist())
+        are_complex.append(is_complex(jax.tree.leaves(outputs)))
         return rows
 
     return Trace(
-        traced(fun),
-        traced(constraints) if forms else None,
-        traced(jac) if isinstance(objective.jac, Static) else None,
+        traced("fun", fun),
+        traced("a constraint", constraints) if forms else None,
+        traced("jac", jac) if isinstance(objective.jac, Static) else None,
         tuple(equality),
         numbers,
+        any(are_complex),
     )
 
 
@@ -195,6 +215,11 @@ def _explained(failure: _Untraceable, args: tuple[Any, ...]) -> BaseException:
     complaint = next((cause for cause in (error, error.__cause__) if isinstance(cause, kinds)), None)
     culprit = _culprit(error, args)
     if complaint is None:
+        if isinstance(error, IndexError):
+            error.add_note(
+                f"{name} reads beyond the end of an array. If that is x, give x0 or the bounds an entry for each "
+                "variable, and count from 0. To read the last entry in its place, write array.at[i].get(mode='clip')."
+            )
         if culprit:
             error.add_note(f"jaxglob could not trace {name}. {culprit}")
         return error

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxglob.xla import core
 from jaxglob.xla.guards import is_harmless
+from jaxglob.xla.opaque import expanded
 
 # Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
 OPERATION_WORK = 10
@@ -32,6 +33,13 @@ class Traits(NamedTuple):
     has_roots: bool = False
     """Whether its derivative could be infinite there."""
 
+    def with_callbacks_of(self, jaxpr: core.Jaxpr) -> "Traits":
+        other = traits_of(jaxpr)
+        return self._replace(
+            calls_python=self.calls_python or other.calls_users_python,
+            calls_users_python=self.calls_users_python or other.calls_users_python,
+        )
+
 
 def traits_of(*jaxprs: core.Jaxpr) -> Traits:
     return _joined([_of_equation(equation) for jaxpr in jaxprs for equation in jaxpr.eqns])
@@ -48,15 +56,21 @@ def has_checkpointed_loop(jaxpr: core.Jaxpr, moving: list[bool]) -> bool:
         if not any(reads) or equation.primitive.name == "stop_gradient":
             continue
         moved.update(equation.outvars)
-        inner = list(core.jaxprs_in_params(equation.params))
-        if equation.primitive.name == "custom_vjp_call":
-            if f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops:
-                return True
-        elif equation.primitive.name != "custom_jvp_call":
+        if is_checkpointed_loop(equation):
+            return True
+        if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+            inner = core.jaxprs_in_params(equation.params)
             is_call = equation.primitive.name == "jit"
             if any(has_checkpointed_loop(j, reads if is_call else [True] * len(j.invars)) for j in inner):
                 return True
     return False
+
+
+def is_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name != "custom_vjp_call":
+        return False
+    inner = list(core.jaxprs_in_params(equation.params))
+    return f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops
 
 
 def _of_equation(equation: core.JaxprEqn) -> Traits:
@@ -67,7 +81,8 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
         function = getattr(params.get("callback"), "callback_func", None)
         is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
         work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
-        return Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
+        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
+        return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
     if name == "cond":
