@@ -68,7 +68,7 @@ def test_a_linear_constraint_sees_a_pytree_flattened():
         (LinearConstraint([1, 2, 3], 0, 1), ValueError, "3 columns for 2 variables"),
         (Inequality(lambda x: None), TypeError, "returned None"),
         (Inequality(lambda x: x[0] < 1), TypeError, "returned bool"),
-        (Equality(lambda x: x.astype(complex)), TypeError, "returned complex"),
+        (Equality(lambda x: 1j + x.astype(complex)), TypeError, "returned complex"),
     ],
 )
 def test_bad_constraints_are_refused(constraints, error, message, wrap):

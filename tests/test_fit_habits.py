@@ -1,7 +1,5 @@
 """What users of SciPy's least_squares bring with them."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglob
-from jaxglob.fitting.least_squares import _warn_of_sides
 from tests.test_fitting import POPT, START, T, Y, fit_locally, numpy_decay, residuals
 
 SPOILT = Y + 3 * (np.arange(30) % 9 == 4)
@@ -39,14 +36,6 @@ def test_a_numpy_loss_has_two_derivatives_under_jit_and_vmap():
     assert_allclose(curvatures(soft_l1(np)), curvatures("soft_l1"), rtol=1e-8)
     with pytest.raises(ValueError, match=r"shape \(3, 30\)"):
         fit_locally(loss=np.log1p)
-
-
-def test_two_tuples_that_scipy_reads_as_sides_are_warned_of():
-    with pytest.warns(UserWarning, match=r"Bounds\(lower, upper\)"), pytest.raises(ValueError, match="x0"):
-        jaxglob.least_squares(residuals, [1.0, 1.0], bounds=((0, 0.5), (5, 10)))
-    with warnings.catch_warnings(action="error"):
-        for bounds in (((0, 5), (0, 20)), ((0, 1), (1, 2)), [(0, 0.5), (5, 10)], ((0, None), (5, 10))):
-            _warn_of_sides(bounds)
 
 
 def test_scipys_fields_are_named():

@@ -19,7 +19,7 @@ from jaxglob.fitting.result import Fit, half_width, per_variable
 from jaxglob.methods import Multistart
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.objective import SumOfSquares
-from jaxglob.problem.variables import Box, read_variables
+from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
 
 # A walk aims to cross the threshold in STEPS. Where the profile is flat each step is up to GROWTH times the last.
@@ -160,9 +160,12 @@ class _Profiler:
         self.limit = quantile(confidence, math.inf)
         # A black box's result is in float64 even where JAX is not.
         with jax.enable_x64(result.fun.dtype == np.float64):
-            self._variables, box = read_variables(
-                result.x, options.pop("bounds", None), None, options.get("integrality")
-            )
+            bounds, is_fit = options.pop("bounds", None), isinstance(result, Fit)
+            variables, box = read_variables(result.x, bounds, None, options.get("integrality"), is_fit=is_fit)
+        # A field of a module that the fit left alone has no error.
+        errors = variables.layout.structure.flatten_up_to(result.stderr) if isinstance(result, Fit) else []
+        held = [i for i, error in enumerate(errors) if error is None]
+        self._variables, box = holding(variables, box, result.x, held)
         self.layout, self._box = self._variables.layout, Box.of(box)
         self._errors, self._widening = np.full(self.layout.size, np.nan), np.ones(self.layout.size)
         self.lowest = _Point(self._box.x0, 0.0)
@@ -286,9 +289,8 @@ class _Profiler:
     def _solve(self, start: np.ndarray, held: int | slice) -> _Point:
         lower, upper = self._box.lower.copy(), self._box.upper.copy()
         lower[held] = upper[held] = start[held]
-        found = minimize(
-            self._fun, self.layout.unflatten(start), bounds=Bounds(lower, upper), **self._options
-        )
+        bounds = Bounds(per_variable(self.layout, lower), per_variable(self.layout, upper))
+        found = minimize(self._fun, self.layout.unflatten(start), bounds=bounds, **self._options)
         deviance = (float(found.fun) - self._least) / self._unit if found.success else math.inf
         return _Point(self.layout.flatten(found.x, np, start.dtype), deviance)
 

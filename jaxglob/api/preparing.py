@@ -1,5 +1,6 @@
 """Reading a call: checking its arguments, tracing its functions, and planning its search."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxglob.engine.settings import Settings
 from jaxglob.engine.widths import widest
 from jaxglob.loops.devices import is_accelerator, read_devices
 from jaxglob.loops.evaluation.chunks import Setup
-from jaxglob.loops.evaluation.probes import PROBES, values_at_probes
+from jaxglob.loops.evaluation.probes import PROBES, values_at_probe
 from jaxglob.loops.monitor import Monitor
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
@@ -160,12 +161,13 @@ def _refuse_complex_values(call: Call) -> None:
     model = call.model
     if model is None or not model.has_complex_values or call.is_transformed or call.setup.mesh is not None:
         return
-    box = Box.of(call.settings.box)
+    probe = functools.partial(
+        values_at_probe, model, call.inputs, call.setup.plan.variables, call.settings.box
+    )
     with jax.transfer_guard("allow"):
-        inside = np.clip(np.zeros_like(box.lower), box.lower, box.upper)
-        rows = values_at_probes(model, call.inputs, call.setup.plan.variables, call.settings.box, inside)
-    if np.isnan(rows[:PROBES]).any(axis=1).all():
-        name = "fun" if np.isnan(rows[:PROBES, 0]).all() else "A constraint"
+        rows = np.array([probe(number, Box.of(call.settings.box).x0) for number in range(PROBES)])
+    if np.isnan(rows).any(axis=1).all():
+        name = "fun" if np.isnan(rows[:, 0]).all() else "A constraint"
         raise TypeError(
             f"{name} returned complex numbers that are not real, or NaN, at each point tried. {NOT_REAL}"
         )

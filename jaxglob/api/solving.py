@@ -99,9 +99,8 @@ def _checkpoint(call: Call) -> contextlib.AbstractContextManager[Checkpoint | No
     if call.model is not None and objective.jac == "auto":
         objective = objective._replace(jac=call.model.mode)
     identity = identify_functions(objective, args, forms, data, call.model is None)
-    program = call.model and describe_program(
-        call.model, call.inputs, jax.ShapeDtypeStruct((layout.size,), dtype)
-    )
+    point = jax.ShapeDtypeStruct((layout.size,), dtype)
+    program = None if call.model is None else describe_program(call.model, call.inputs, point)
     return contextlib.closing(
         Checkpoint(call.monitor.checkpoint, call.setup.plan, call.settings, identity, program, exclusive=True)
     )

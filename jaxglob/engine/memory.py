@@ -108,7 +108,7 @@ def _extent(argument: Any) -> tuple[int, int]:
         return 0, 0
     if type(argument) is np.ndarray and argument.size < 2**16:
         return 0, 0
-    if isinstance(argument, list | tuple) and argument and isinstance(argument[0], int | float | tuple):
+    if type(argument) in (list, tuple) and argument and isinstance(argument[0], int | float | tuple):
         return len(argument), 4
     for sides in (("lower", "upper"), ("lb", "ub")):
         if hasattr(argument, sides[0]) and hasattr(argument, sides[1]):

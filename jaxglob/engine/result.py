@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
         CALLBACK: The callback ended it.
         INTERRUPTED: Ctrl-C did.
         INFEASIBLE: No point was feasible.
-        NO_FINITE_VALUE: Every value was NaN or infinite.
+        NO_FINITE_VALUE: Every value was NaN, infinite or not real.
         INVALID_INPUT: Traced bounds, `x0` or `max_evals` made no sense.
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
@@ -54,7 +54,7 @@ _MESSAGES = {
     Status.CALLBACK: "The callback ended the search.",
     Status.INTERRUPTED: "The search was interrupted.",
     Status.INFEASIBLE: "No feasible point was found; x is the least violating. Check the constraints or search longer.",
-    Status.NO_FINITE_VALUE: "fun was NaN or infinite at every point. Check it, or start where it is finite.",
+    Status.NO_FINITE_VALUE: "fun was NaN, infinite or not real at every point. Check it, or start where it is finite.",
     Status.INVALID_INPUT: "Nothing was evaluated: reversed or NaN bounds, x0 outside them, or a budget below 1.",
     Status.DIVERGED: "fun fell without limit as x ran off, so it has no minimum. Check its sign, or give bounds.",
     Status.FLAT: "fun had one value at every point tried. Check that it depends on x, or start where it varies.",

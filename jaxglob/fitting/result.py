@@ -164,7 +164,7 @@ class Uncertainty:
 
 def per_variable(layout: Layout, vector: Any) -> Any:
     """`vector` in the structure of the variables, with None for what a module only carries."""
-    return layout.bare(layout.leaves(layout.unflatten(vector)))
+    return layout.bare(layout.split(vector))
 
 
 def half_width(fit: Fit, confidence: float) -> float:
