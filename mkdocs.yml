@@ -109,6 +109,7 @@ nav:
       - reference/analysis.md
       - random-numbers.md
       - references.md
+      - changelog.md
   - Contributing:
       - contributing.md
       - architecture.md

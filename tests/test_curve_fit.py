@@ -1,6 +1,7 @@
 """`curve_fit` with its default search is a drop-in for SciPy's. Most models have three parameters, to share solvers."""
 
 import functools
+import itertools
 import math
 
 import jax
@@ -287,6 +288,41 @@ def test_a_cap_that_is_ample_for_scipy(options):
     assert_as_scipy(numpy_decay, p0=[1, 2, 1], **options)
 
 
-def test_a_cap_that_cuts_the_fit_short_is_warned_of():
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="still improving"):
-        jaxglob.curve_fit(numpy_decay, T, Y, [9, 9, 9], maxfev=5)
+@pytest.mark.parametrize("cap", [{"maxfev": 5}, {"max_evals": 20}])
+def test_a_cap_that_cuts_the_fit_short_is_an_error(cap):
+    with pytest.raises(RuntimeError, match="still improving"):
+        jaxglob.curve_fit(numpy_decay, T, Y, [9, 9, 9], **cap)
+
+
+def pressing_ctrl_c(function, at_call):
+    calls = itertools.count(1)
+
+    def pressed(*arguments):
+        if next(calls) == at_call:
+            raise KeyboardInterrupt
+        return function(*arguments)
+
+    return pressed
+
+
+def test_ctrl_c_gives_no_parameters_and_no_intervals():
+    with pytest.raises(KeyboardInterrupt):
+        jaxglob.curve_fit(pressing_ctrl_c(numpy_decay, 40), T, Y, [1, 2, 1])
+
+    def residuals(p):
+        return numpy_decay(T, *p) - Y
+
+    fit = jaxglob.least_squares(jaxglob.blackbox(residuals), [1.0, 2.0, 1.0])
+    with pytest.raises(KeyboardInterrupt):
+        jaxglob.analysis.profile_likelihood(jaxglob.blackbox(pressing_ctrl_c(residuals, 40)), fit)
+
+
+def test_a_model_that_draws_random_numbers_draws_at_each_point():
+    rng, draws = np.random.default_rng(0), []
+
+    def line(t, slope):
+        draws.append(rng.normal(0, 1e-9))
+        return slope * t + draws[-1]
+
+    assert jaxglob.curve_fit(line, T, 2 * T + 0.01 * np.cos(9 * T))[0][0] == pytest.approx(2, abs=0.01)
+    assert len(draws) > 20

@@ -109,7 +109,7 @@ def test_traced_float64_bounds_of_a_float32_problem_have_a_derivative():
 
 def test_float32_with_x64_off():
     with jax.enable_x64(False):
-        result = jaxglob.minimize(bowl, np.zeros(2), bounds=[(-0.1, 0.1)] * 2, method=ONE_SEARCH)
+        result = jaxglob.minimize(bowl, jnp.zeros(2), bounds=[(-0.1, 0.1)] * 2, method=ONE_SEARCH)
         assert result.x.dtype == np.float32 and all(0.0999999 < float(entry) <= 0.1 for entry in result.x)
         assert "jax_enable_x64" in result.message
     assert "jax_enable_x64" not in result.message
@@ -119,7 +119,7 @@ def test_float32_with_x64_off():
 @pytest.mark.parametrize("pair", [(1.7e9, 1.7e9 + 60), (1e-50, 1e-40), (1e40, 1e41)])
 def test_a_range_that_float32_cannot_resolve_is_refused(where, pair):
     with jax.enable_x64(False), pytest.raises(ValueError, match=rf"{where} for x\[1\].*jax_enable_x64"):
-        jaxglob.minimize(bowl, **{where: [(0.1, 0.1), pair]})
+        jax.jit(lambda: jaxglob.minimize(bowl, **{where: [(0.1, 0.1), pair]}))()
 
 
 def test_result_keeps_the_structure_and_prints_it():

@@ -24,6 +24,7 @@ OPENED = (
     *("integer-blackbox", "pytree", "large"),
     *("f534f1f-auto-long", "f534f1f-auto-blackbox", "f534f1f-fit", "f534f1f-fit-blackbox"),
     "f534f1f-fit-screening-blackbox",
+    *(kind for kind in make.CALLS if kind.startswith("32f8fb6")),
 )
 
 
@@ -52,7 +53,7 @@ def assert_holds(result, stored, later_calls=0):
     np.testing.assert_array_equal(result.history.nfev[:rows], stored["best.history_nfev"][:rows])
 
 
-@pytest.mark.crossing(but="^compiled$")
+@pytest.mark.crossing(but="^(compiled|32f8fb6-multistart)$")
 @pytest.mark.parametrize("kind", OPENED)
 def test_a_checkpoint_opens_whole_and_goes_on(kind, tmp_path):
     path = copy_of(kind, tmp_path)
@@ -115,7 +116,14 @@ def test_a_pickled_result_opens(kind):
     assert_holds(result, storage.read(make.path_of(kind)))
     assert result.status == jaxglob.Status.MAX_EVALS and "budget" in result.message and result.nerr == 0
     assert result.to_dict()["fun"] == result.fun
-    assert {"pytree": "pair", "f534f1f-fit": "stderr"}.get(kind, "minima") in repr(result)
+    assert ("stderr" if make.is_fit(kind) else {"pytree": "pair"}.get(kind, "minima")) in repr(result)
+
+
+@pytest.mark.crossing
+def test_a_checkpoint_gives_the_evidence_that_its_release_gave(tmp_path):
+    then = unpickled("32f8fb6-result")
+    now = make.solve("32f8fb6-auto-long", checkpoint=copy_of("32f8fb6-auto-long", tmp_path))
+    assert then.info["hits"].sum() > 3 and now.to_dict() == then.to_dict()
 
 
 def test_a_pickled_fit_keeps_its_errors():

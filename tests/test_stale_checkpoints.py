@@ -18,7 +18,7 @@ import jaxglob
 from jaxglob import blackbox
 from jaxglob.checkpoint import evidence
 from jaxglob.checkpoint.lock import Lock
-from jaxglob.checkpoint.resuming import stored_jac
+from jaxglob.checkpoint.resuming import stored_identity
 from tests.test_blackbox import search
 from tests.test_contract import LOWER, START, UPPER
 
@@ -267,9 +267,9 @@ def test_a_module_as_x0_is_saved_and_resumed(path):
 
 
 def test_the_stored_jac_can_be_read(path):
-    assert stored_jac(path) is None
+    assert stored_identity(path) == {}
     search(blackbox(bowl), max_evals=2, checkpoint=path)
-    assert stored_jac(path) == "2-point"
+    assert stored_identity(path)["jac"] == "2-point"
 
 
 def test_a_second_run_on_one_path_is_refused(path):

@@ -16,7 +16,15 @@ MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', r
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """The README is the front page, the examples can be opened, and every page is in the menu."""
     readme = (ROOT / "README.md").read_text("utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    files.append(
+        File.generated(
+            config,
+            "index.md",
+            content=readme.replace("](docs/", "](").replace("(CHANGELOG.md", "(changelog.md"),
+        )
+    )
+    changes = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    files.append(File.generated(config, "changelog.md", content=changes.replace("](docs/", "](")))
     for script in sorted(ROOT.glob("examples/*.py")):
         files.append(File.generated(config, f"examples/{script.name}", abs_src_path=str(script)))
 
@@ -30,6 +38,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     # Python-Markdown would not see a table that touches one of the benchmarks' markers.
     markdown = re.sub(r"^<!-- .* -->$", "", markdown, flags=re.MULTILINE)
+    markdown = markdown.replace("../CHANGELOG.md", "changelog.md")
     return markdown.replace("../examples/", "examples/").replace("../README.md", "index.md")
 
 

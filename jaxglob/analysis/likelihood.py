@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
-from jaxglob.engine.result import Result
+from jaxglob.engine.result import Result, unless_interrupted
 from jaxglob.fitting.least_squares import least_squares
 from jaxglob.fitting.losses import Residuals, flat_residuals
 from jaxglob.fitting.noise import Scatter, quantile, read_noise
@@ -130,7 +130,9 @@ def profile_likelihood(
                     "intervals are those around it. Check that both calls have the same bounds and constraints."
                 )
             return intervals
-        result = _search_from(profiler.layout.unflatten(profiler.lowest.x), fun, result, options)
+        result = unless_interrupted(
+            _search_from(profiler.layout.unflatten(profiler.lowest.x), fun, result, options)
+        )
     raise ValueError(
         "The profiles keep finding better fits than the result, so there is no minimum to measure intervals from. "
         "Search for longer, and pass the same bounds, constraints and args to both calls."
@@ -290,7 +292,9 @@ class _Profiler:
         lower, upper = self._box.lower.copy(), self._box.upper.copy()
         lower[held] = upper[held] = start[held]
         bounds = Bounds(per_variable(self.layout, lower), per_variable(self.layout, upper))
-        found = minimize(self._fun, self.layout.unflatten(start), bounds=bounds, **self._options)
+        found = unless_interrupted(
+            minimize(self._fun, self.layout.unflatten(start), bounds=bounds, **self._options)
+        )
         deviance = (float(found.fun) - self._least) / self._unit if found.success else math.inf
         return _Point(self.layout.flatten(found.x, np, start.dtype), deviance)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxglob.analysis.runs import Runs
-from jaxglob.engine.result import Result, Status
+from jaxglob.engine.result import Result, unless_interrupted
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.suites import Problem, get
 from jaxglob.xla.switch import default_platform
@@ -130,10 +130,7 @@ def _timed(solve: Any, key: Any) -> tuple[Result, float]:
     start = perf_counter()
     result = jax.block_until_ready(solve(key))
     seconds = perf_counter() - start
-    result = jax.device_get(result)
-    if np.any(result.status == Status.INTERRUPTED):
-        raise KeyboardInterrupt
-    return result, seconds
+    return unless_interrupted(jax.device_get(result)), seconds
 
 
 def _gains_from_vmap(problem: Problem, options: Mapping[str, Any]) -> bool:

@@ -1,5 +1,6 @@
 """The one call."""
 
+import functools
 import inspect
 import os
 from collections.abc import Callable, Sequence
@@ -8,7 +9,8 @@ from typing import Any
 import jax
 
 from jaxglob.api.arguments import refuse_unknown
-from jaxglob.api.preparing import by_differences, prepare
+from jaxglob.api.precision import in_precision
+from jaxglob.api.preparing import Call, by_differences, prepare
 from jaxglob.api.solving import solve
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
@@ -90,7 +92,8 @@ def minimize(
     """
     if unknown:
         refuse_unknown(unknown, list(inspect.signature(minimize).parameters)[:-1])
-    call = prepare(
+    prepared = functools.partial(
+        prepare,
         fun,
         x0,
         bounds=bounds,
@@ -115,6 +118,11 @@ def minimize(
         checkpoint=checkpoint,
         loop=loop,
     )
+    return in_precision(prepared, _search)
+
+
+def _search(call: Call) -> Result:
+    call = call.sharing_programs()
     while (result := solve(call)) is None:
         call = by_differences(call)
     return result

@@ -9,7 +9,7 @@ import numpy as np
 from jaxglob.api.arguments import plan_search, read_count
 from jaxglob.api.transfers import reading_on_host
 from jaxglob.api.watching import read_callback, read_loop, read_max_time, refuse_transformations
-from jaxglob.checkpoint.resuming import stored_jac
+from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.engine.memory import check_residuals, check_variables
 from jaxglob.engine.settings import Settings
 from jaxglob.engine.widths import widest
@@ -24,7 +24,7 @@ from jaxglob.problem.libraries.labelled import plain
 from jaxglob.problem.libraries.modules import modules_in
 from jaxglob.problem.objective import Objective, SumOfSquares
 from jaxglob.problem.signature import as_args
-from jaxglob.problem.variables import Box, Variables, holding, read_variables
+from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
 from jaxglob.solvers.compiling import precision
 from jaxglob.tracing.allowance import allowance_of
@@ -43,12 +43,23 @@ class Call(NamedTuple):
     settings: Settings
     monitor: Monitor
     loop: str
+    on_host: bool
+    x0: Any
+    """As it was given."""
     model: Model | None = None
-    """None for black boxes."""
+    """None for black boxes, and until the call is `traced`."""
     inputs: Inputs = []  # noqa: RUF012
     is_transformed: bool = False
     may_give_up: bool = False
     """Whether differences may take the place of the exact derivative, should that fail."""
+
+    def sharing_programs(self) -> "Call":
+        """In a plain call, an earlier model with the same values and first derivatives can take this one's place."""
+        return (
+            self
+            if self.model is None or self.is_transformed
+            else self._replace(model=self.model.original or self.model)
+        )
 
 
 def prepare(
@@ -88,12 +99,6 @@ def prepare(
             variables, box = read_variables(
                 x0, bounds, start_region, integrality, log_scale, starts, objective.vector is not None
             )
-        functions = Functions(
-            objective, as_args(args), forms, data, variables.layout, box.dtype, mesh is not None
-        )
-        variables, box, traced = (
-            (variables, box, None) if on_host else _without_unread(functions, variables, box, x0)
-        )
         plan, settings = plan_search(
             variables, box, objective.difference_points, on_accelerator=on_accelerator, **steering
         )
@@ -102,14 +107,23 @@ def prepare(
         objective = objective._replace(is_differentiated=takes_gradients or objective.vector is not None)
     plan = plan._replace(least_squares=objective.vector is not None)
     setup = Setup(plan, None if batch_size is None else read_count("batch_size", batch_size), mesh)
-    call = Call(
-        functions._replace(objective=objective, layout=variables.layout), setup, settings, monitor, loop
+    functions = Functions(
+        objective, as_args(args), forms, data, variables.layout, box.dtype, mesh is not None
     )
-    if on_host:
+    return Call(functions, setup, settings, monitor, loop, on_host, x0)
+
+
+def traced(call: Call) -> Call:
+    """With the model of its functions, if they are JAX's."""
+    if call.on_host:
         return call
+    with reading_on_host():
+        call, first_trace = _without_unread(call)
     # A resumed search keeps the derivatives that it had, even if "auto" would now choose others.
-    mode = stored_jac(checkpoint) if objective.jac == "auto" and checkpoint is not None else None
-    call = _traced(call, mode, traced)
+    is_auto = call.functions.objective.jac == "auto"
+    call = _with_model(
+        call, stored_identity(call.monitor.checkpoint).get("jac") if is_auto else None, first_trace
+    )
     _refuse_complex_values(call)
     return call
 
@@ -122,7 +136,7 @@ def by_differences(call: Call) -> Call:
         "Pass that yourself to avoid this warning.",
         RuntimeWarning,
     )
-    return _traced(call, mode)
+    return _with_model(call, mode).sharing_programs()
 
 
 def _refuse_conflicts(on_host: bool, monitor: Monitor, loop: str, mesh: Any) -> None:
@@ -141,19 +155,23 @@ def _refuse_conflicts(on_host: bool, monitor: Monitor, loop: str, mesh: Any) -> 
         )
 
 
-def _without_unread(
-    functions: Functions, variables: Variables, box: Any, x0: Any
-) -> tuple[Variables, Any, Trace | None]:
+def _without_unread(call: Call) -> tuple[Call, Trace | None]:
     """A module's fields stay as they are if nothing trains them. A trace that is still good is handed on."""
-    layout = variables.layout
-    if layout.structure.num_nodes == 1 or not variables.has_x0:
-        return variables, box, None
-    given = layout.unflatten(Box.of(box).x0) if x0 is None else plain(x0)
+    plan, layout, box = call.setup.plan, call.functions.layout, call.settings.box
+    if layout.structure.num_nodes == 1 or not plan.variables.has_x0:
+        return call, None
+    given = layout.unflatten(Box.of(box).x0) if call.x0 is None else plain(call.x0)
     if not modules_in(given):
-        return variables, box, None
-    fields, traced = jax.tree.leaves(modules_in(layout.bare(range(len(layout.shapes))))), trace(functions)
-    variables, box = holding(variables, box, given, unread_leaves(traced, layout).intersection(fields))
-    return variables, box, traced if variables.layout is layout else None
+        return call, None
+    fields, first = jax.tree.leaves(modules_in(layout.bare(range(len(layout.shapes))))), trace(call.functions)
+    variables, box = holding(plan.variables, box, given, unread_leaves(first, layout).intersection(fields))
+    if variables.layout is layout:
+        return call, first
+    return call._replace(
+        functions=call.functions._replace(layout=variables.layout),
+        setup=call.setup._replace(plan=plan._replace(variables=variables)),
+        settings=call.settings._replace(box=box),
+    ), None
 
 
 def _refuse_complex_values(call: Call) -> None:
@@ -173,16 +191,14 @@ def _refuse_complex_values(call: Call) -> None:
         )
 
 
-def _traced(call: Call, mode: str | None, traced: Trace | None = None) -> Call:
+def _with_model(call: Call, mode: str | None, first_trace: Trace | None = None) -> Call:
     """`mode` is that of the derivatives, if jac="auto" is not to choose it."""
     functions, plan, settings = call.functions, call.setup.plan, call.settings
     size, is_auto = functions.layout.size, functions.objective.jac == "auto"
-    model, inputs = find_model(functions, traced)
+    model, inputs = find_model(functions, first_trace)
     if mode != model.mode and mode in ("reverse", "forward", "2-point", "3-point"):
         model, inputs = find_model(functions._replace(objective=functions.objective._replace(jac=mode)))
     transformed = is_transformed(settings, inputs)
-    if model.original is not None and not transformed:
-        model = model.original
     if model.least_squares:
         check_residuals(
             plan.on_accelerator, model.rows, size, functions.dtype, model.difference_points, inputs
@@ -195,7 +211,7 @@ def _traced(call: Call, mode: str | None, traced: Trace | None = None) -> Call:
     return call._replace(
         setup=call.setup._replace(plan=plan),
         settings=settings._replace(
-            gradient_price=np.int32(model.price) if is_auto else settings.gradient_price,
+            gradient_price=np.int32(model.price),
             allowance=np.int32(allowance_of(model, size)),
         ),
         model=model,

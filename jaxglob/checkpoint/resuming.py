@@ -49,10 +49,11 @@ def _read_path(checkpoint: Any) -> Path:
     return path
 
 
-def stored_jac(checkpoint: Any) -> str | None:
-    """The `jac` of the run that wrote the file, as `identify_functions` gives it. None if there is no file."""
-    path = _read_path(checkpoint)
-    return storage.from_json(storage.read(path)["header"])["identity"].get("jac") if path.exists() else None
+def stored_identity(checkpoint: Any) -> Identity:
+    """That of the run that wrote the file. It is empty if there is no checkpoint or no file."""
+    if checkpoint is None or not (path := _read_path(checkpoint)).exists():
+        return {}
+    return storage.from_json(storage.read(path)["header"])["identity"]
 
 
 class Checkpoint:

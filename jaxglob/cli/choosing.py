@@ -35,7 +35,7 @@ def read_problem(name: str, arguments: Namespace) -> tuple[Problem, dict[str, An
     elif not counts:
         raise ValueError(f"{name} needs --bounds, --start-region or --x0, as in --bounds -5 5 --dim 3.")
     elif dim == 1 and not arguments.dim:
-        # JAX clamps an index that is out of range, so a wrong guess would give a wrong answer silently.
+        # A function such as a sum takes any number, so a wrong guess would go unnoticed.
         raise ValueError(f"How many variables has {name}? Add --dim N, or give one pair or value a variable.")
     for option, count in counts.items():
         if count not in (1, dim):

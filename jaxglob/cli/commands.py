@@ -15,7 +15,7 @@ from jaxglob.analysis.plots import check_landscape, new_axes
 from jaxglob.analysis.tables import json_ready
 from jaxglob.cli import output, values
 from jaxglob.cli.choosing import read_problem
-from jaxglob.engine.result import Result, Status
+from jaxglob.engine.result import Result, Status, unless_interrupted
 from jaxglob.methods import METHODS
 from jaxglob.suites import Problem
 
@@ -69,9 +69,7 @@ def solve(arguments: Namespace) -> int:
         with output.diverted():
             analysis.plot_landscape(problem, result, ax=ax)
         ax.figure.savefig(arguments.plot, dpi=150)
-    if result.status == Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return 0 if result.success else 1
+    return 0 if unless_interrupted(result).success else 1
 
 
 def compare(arguments: Namespace) -> int:

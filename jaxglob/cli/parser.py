@@ -104,7 +104,7 @@ def _add_warm(parser: argparse.ArgumentParser) -> None:
     add = functools.partial(parser.add_argument, nargs="+", action="extend")
     add("--dim", type=_whole(1), metavar="N", help="numbers of variables (default 8, which serves 1 to 8)")
     add("--calls", "--call", choices=("minimize", "least_squares"), help="by default both")
-    add("--dtypes", "--dtype", choices=("float64", "float32"), help="by default both")
+    add("--dtypes", "--dtype", choices=("float64", "float32"), help="by default float64")
     add("--methods", "--method", metavar="METHOD", help=f"of {', '.join(METHODS)} (default auto)")
     parser.add_argument(
         "--constraints", type=_whole(0), default=0, metavar="N", help="their number of values"

@@ -3,7 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -191,6 +191,16 @@ class Result:
         with np.printoptions(threshold=12, linewidth=90):
             texts = jax.tree.map(lambda leaf: _Text(np.asarray(leaf) if is_concrete(leaf) else leaf), shown)
         return "\n".join(f"{name:>9}: " + str(texts[name]).replace("\n", "\n" + " " * 11) for name in shown)
+
+
+Outcome = TypeVar("Outcome", bound=Result)
+
+
+def unless_interrupted(result: Outcome) -> Outcome:
+    """For a caller whose own outcome has no place for the status."""
+    if np.any(np.asarray(result.status) == Status.INTERRUPTED):
+        raise KeyboardInterrupt
+    return result
 
 
 def plain_data(value: Any) -> Any:

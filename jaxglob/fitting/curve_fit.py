@@ -1,5 +1,6 @@
 """SciPy's `curve_fit`, searched globally."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglob.engine.result import Status
+from jaxglob.engine.result import Status, unless_interrupted
 from jaxglob.fitting import scipy_options
 from jaxglob.fitting.curves import JACOBIAN, RESIDUALS, Curve, by_rows
 from jaxglob.fitting.least_squares import fit_residuals
@@ -20,6 +21,7 @@ from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.layout import is_traced
 from jaxglob.problem.warning import warn
+from jaxglob.tracing.draws import RandomDraws
 from jaxglob.xla.unstable import is_transformed
 
 # A search whose value fell by this share within its last steps has not converged.
@@ -66,7 +68,8 @@ def curve_fit(
 
     Returns:
         `(popt, pcov)`: the parameters and their covariance, as in `least_squares`. An `OptimizeWarning` names any
-        parameter whose variance is infinite or NaN.
+        parameter whose variance is infinite or NaN. A fit that fails, or that a limit cuts short, raises a
+        `RuntimeError`, and Ctrl-C raises `KeyboardInterrupt`.
 
     Example:
         >>> import numpy as np, jax.numpy as jnp, jaxglob
@@ -130,16 +133,16 @@ class _Call:
         fit = fit_residuals(fun, self.p0, self.residuals, self.absolute_sigma, options)
         if is_traced([fit.fun]):
             return fit
-        fit = jax.tree.map(np.array, fit)
-        if "max_evals" not in self.options and fit.status == Status.MAX_EVALS:
-            _warn_if_cut_short(fit, scipy_options.step_cost(options["jac"], len(fit.x), on_host), on_host)
+        fit = unless_interrupted(jax.tree.map(np.array, fit))
+        if fit.status in (Status.MAX_EVALS, Status.MAX_TIME):
+            _refuse_if_cut_short(fit, scipy_options.step_cost(options["jac"], len(fit.x), on_host), on_host)
         return fit
 
 
 def _plain_fit(call: _Call, curve: Curve) -> Fit:
     """With exact derivatives if JAX can trace the model, and otherwise by calling it as SciPy would."""
     if (x64 := curve.traceable_precision(len(call.box.lower))) is not None:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), contextlib.suppress(RandomDraws):
             fit = call.fit(RESIDUALS, curve)
             if fit.residuals is None or curve.agrees(fit.x, fit.residuals):
                 return fit
@@ -155,16 +158,13 @@ def _plain_fit(call: _Call, curve: Curve) -> Fit:
     return fit
 
 
-def _warn_if_cut_short(fit: Fit, step_cost: int, on_host: bool) -> None:
-    from scipy.optimize import OptimizeWarning
-
+def _refuse_if_cut_short(fit: Fit, step_cost: int, on_host: bool) -> None:
     searched = fit.nfev - scipy_options.calls_for_errors(len(fit.x), step_cost, on_host)
     earlier = fit.history.fun[fit.history.nfev <= searched - _LAST_STEPS * step_cost]
     if np.isfinite(fit.fun) and earlier.min(initial=np.inf) > (1 + _STILL_FALLING) * fit.fun:
-        warn(
-            f"maxfev or max_nfev stopped the fit after {fit.nfev} evaluations, while it was still improving. "
-            "Raise the limit, or leave it out.",
-            OptimizeWarning,
+        raise RuntimeError(
+            f"Optimal parameters not found: the fit was still improving when its limit stopped it, after {fit.nfev} "
+            "evaluations. Raise maxfev, max_nfev, max_evals or max_time, or leave it out."
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxglob.fitting.covariance import product
 from jaxglob.fitting.roles import Role, is_free, is_held
 from jaxglob.problem.layout import Layout
+from jaxglob.tracing.indices import checked_indices
 
 
 class Derived(NamedTuple):
@@ -30,7 +31,8 @@ def propagate(
         point = jax.tree.map(
             lambda new, old: old if new is None else new, layout.unflatten(vector), x, **is_carried
         )
-        value = jax.tree.map(_real, function(point))
+        with checked_indices:
+            value = jax.tree.map(_real, function(point))
         return value, value
 
     def error(slopes: jax.Array) -> jax.Array:

@@ -1,11 +1,13 @@
 """Global nonlinear least squares."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from jaxglob.api.arguments import refuse_unknown
 from jaxglob.api.minimize import minimize
-from jaxglob.api.preparing import by_differences, prepare
+from jaxglob.api.precision import in_precision
+from jaxglob.api.preparing import Call, by_differences, prepare
 from jaxglob.api.solving import solve
 from jaxglob.fitting.finishing import Finish
 from jaxglob.fitting.losses import Residuals
@@ -86,7 +88,12 @@ def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, op
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
     options = options | {"method": _method(options.get("method", "auto"), options.get("constraints", ()))}
-    call = prepare(SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
+    prepared = functools.partial(prepare, SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
+    return in_precision(prepared, functools.partial(_fit, residuals, is_weighted))
+
+
+def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:
+    call = call.sharing_programs()
     while True:
         finish = Finish(call, residuals, is_weighted)
         if (

@@ -8,21 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.api.minimize import minimize
+from jaxglob.api.precision import in_precision
+from jaxglob.api.preparing import Call, prepare
 from jaxglob.engine.memory import check_hessian
 from jaxglob.fitting.covariance import Errors, errors_along
 from jaxglob.fitting.information import Expansion, directions_and_roles
 from jaxglob.fitting.result import Uncertainty, per_variable
-from jaxglob.loops.devices import is_accelerator
-from jaxglob.problem.blackbox import BlackBox
-from jaxglob.problem.constraints import read_constraints
-from jaxglob.problem.objective import Objective
-from jaxglob.problem.signature import as_args
-from jaxglob.problem.variables import Box, read_variables
+from jaxglob.problem.variables import Box
 from jaxglob.tracing.derivative import Derivative
 from jaxglob.tracing.fingerprint import Contents, fingerprint_with_constants
 from jaxglob.tracing.model import Inputs, Model
-from jaxglob.tracing.programs import Functions
-from jaxglob.tracing.recognising import find_model
 from jaxglob.xla import failures
 from jaxglob.xla.unstable import is_transformed
 
@@ -66,18 +62,25 @@ def uncertainty(
     References:
         Efron and Hinkley, "Assessing the accuracy of the maximum likelihood estimator", Biometrika 65, 1978.
     """
-    forms, data = read_constraints(constraints)
-    if any(isinstance(each, BlackBox) for each in (fun, *(form.fun.value for form in forms))):
-        raise TypeError(_NO_HESSIAN)
     if x is None or hasattr(x, "nfev"):
         raise TypeError("x must be the minimiser itself, such as result.x.")
-    variables, packed = read_variables(x, bounds, None, None)
-    layout, box = variables.layout, Box.of(packed)
-    # A plain call inverts the Hessian in NumPy.
-    check_hessian(is_transformed() and is_accelerator(None), layout.size, packed.dtype, bool(forms))
-    objective = Objective.read(fun, "auto", False, False)
-    model, inputs = find_model(Functions(objective, as_args(args), forms, data, layout, packed.dtype))
-    errors = (_traced_errors if is_transformed(inputs, packed) else _plain_errors)(model, inputs, box)
+    options = (minimize.__kwdefaults__ or {}) | {"args": args, "bounds": bounds, "constraints": constraints}
+
+    def prepared() -> Call:
+        if (call := prepare(fun, x, **options)).on_host:
+            raise TypeError(_NO_HESSIAN)
+        # A plain call inverts the Hessian in NumPy.
+        on_accelerator, functions = is_transformed() and call.setup.plan.on_accelerator, call.functions
+        check_hessian(on_accelerator, functions.layout.size, functions.dtype, bool(functions.forms))
+        return call
+
+    return in_precision(prepared, _uncertainty)
+
+
+def _uncertainty(call: Call) -> Uncertainty:
+    model, inputs, box, layout = call.model, call.inputs, Box.of(call.settings.box), call.functions.layout
+    assert model is not None
+    errors = (_traced_errors if call.is_transformed else _plain_errors)(model, inputs, box)
     parts = layout.unflatten(box.x0), errors.covariance, per_variable(layout, errors.stderr), errors.roles
     return Uncertainty(
         *jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, parts)

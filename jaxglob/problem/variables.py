@@ -26,6 +26,8 @@ from jaxglob.problem.libraries.labelled import is_labelled, plain
 from jaxglob.problem.libraries.modules import flax_state_in
 
 FLOAT64_ADVICE = 'For more digits, start your program with jax.config.update("jax_enable_x64", True).'
+FEWEST_NUMBERS = 100
+"""In a range that had more digits as it was given."""
 
 _REVERSED = (
     "the lower limit is above the upper. Swap them: each pair is (low, high), and whole sides go in "
@@ -335,9 +337,10 @@ def _check_boxes(variables: Variables, box: np.ndarray) -> None:
 
 
 def _check_resolution(variables: Variables, exact: np.ndarray, box: np.ndarray) -> None:
-    """Refuse a range that rounding has closed, which would fix the variable, or move it out of its bounds."""
+    """Refuse a range in which rounding has left few numbers, or none."""
     with np.errstate(over="ignore", invalid="ignore"):
-        closed = (exact[:2] < exact[2:]) & ~(box[2:] - box[:2] >= np.finfo(box.dtype).tiny)
+        least = np.fmax(np.finfo(box.dtype).tiny, FEWEST_NUMBERS * np.spacing(np.abs(box[:2])))
+        closed = (exact[:2] < exact[2:]) & ~(box[2:] - box[:2] >= least)
     for row, i in np.argwhere(closed).tolist():
         raise ValueError(
             f"{('bounds', 'start_region')[row]} for {variables.layout.name(i)}: {box.dtype} cannot resolve the "

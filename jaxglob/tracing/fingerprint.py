@@ -26,10 +26,10 @@ class Contents:
     """What some arrays held when it was made."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
-        self._arrays, self.key = arrays, tuple(map(_content, arrays))
+        self.arrays, self.key = arrays, tuple(map(_content, arrays))
 
     def are_unchanged(self) -> bool:
-        return tuple(map(_content, self._arrays)) == self.key
+        return tuple(map(_content, self.arrays)) == self.key
 
 
 # The functions of jax.numpy, and all that the user jitted, bring the same inner jaxprs to every trace.

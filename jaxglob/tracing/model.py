@@ -66,7 +66,12 @@ class Compiled:
 
 
 def inputs_of(trace: Trace) -> Inputs:
-    return [*trace.numbers, *(constant for part in trace.parts for constant in part.closed.consts)]
+    """A constant comes as a new view, so that JAX's own conversion can go: see `conversions`."""
+    constants = (constant for part in trace.parts for constant in part.closed.consts)
+    return [
+        *trace.numbers,
+        *(np.asarray(each).view() if isinstance(each, np.ndarray) else each for each in constants),
+    ]
 
 
 class Model:

@@ -85,20 +85,20 @@ def trace(functions: Functions) -> Trace:
     learn JAX's arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
     """
     arguments = functions.args, functions.data
-    tried, failure = set(), None
+    attempts: dict[Any, Any] = {}
     for is_traced, present in _ATTEMPTS:
         signature, numbers = split_args(arguments, is_traced)
         static = [leaf.value for leaf in signature.static_leaves if leaf is not None]
-        attempt = len(numbers), present if any(present(leaf) is not leaf for leaf in static) else None
-        if attempt in tried:
-            continue
-        tried.add(attempt)
-        try:
-            with tracing_context(functions, numbers), checked_indices:
-                return _trace(functions, functools.partial(signature.rebuild, present=present), numbers)
-        except _Untraceable as error:
-            failure = error
-    assert failure is not None
+        kind = len(numbers), present if any(present(leaf) is not leaf for leaf in static) else None
+        attempts.setdefault(kind, (functools.partial(signature.rebuild, present=present), numbers))
+    *first, last = attempts.values()
+    for attempt in first:
+        with contextlib.suppress(_Untraceable):
+            return _trace(functions, *attempt)
+    try:
+        return _trace(functions, *last)
+    except _Untraceable as error:
+        failure = error
     raise _explained(failure, functions.args)
 
 
@@ -135,7 +135,8 @@ def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: l
             return function(x, *rebuild(numbers))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
-        closed, shapes = jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds)
+        with tracing_context(functions, numbers), checked_indices:
+            closed, shapes = jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds)
         try:
             check_given_indices(closed, numbers)
         except IndexError as error:

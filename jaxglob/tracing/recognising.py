@@ -12,8 +12,10 @@ import weakref
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxglob.problem.signature import Static, split_args
+from jaxglob.tracing.conversions import with_own_literals
 from jaxglob.tracing.draws import checksum, refuse_draws
 from jaxglob.tracing.fingerprint import Contents, fingerprint, fingerprint_with_constants
 from jaxglob.tracing.model import Inputs, Model, inputs_of
@@ -80,10 +82,9 @@ class _Models:
 
     def _model(self, traced: Trace, functions: Functions) -> Model:
         objective, program = functions.objective, fingerprint(*(part.closed.jaxpr for part in traced.parts))
-        contents = Contents(program.arrays)
         key = (
             program.structure,
-            contents.key,
+            Contents(program.arrays).key,
             *(jax.tree.structure(part.shapes) for part in traced.parts),
             (
                 traced.equality,
@@ -94,8 +95,8 @@ class _Models:
             _context(),
         )
         if (model := self._intact((key, program.rules))) is None:
-            model = Model(traced, objective)
-            model.contents.append(contents)
+            model = Model(with_own_literals(traced), objective)
+            model.contents.append(Contents([array for array in program.arrays if np.ndim(array)]))
             if program.rules:
                 self._share(key, model)
         with self._lock:

@@ -4,6 +4,9 @@ import math
 import os
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxglob.xla import core
 from jaxglob.xla.guards import is_harmless
 from jaxglob.xla.opaque import expanded
@@ -32,12 +35,16 @@ class Traits(NamedTuple):
     """Whether its derivative could be NaN where its value is finite."""
     has_roots: bool = False
     """Whether its derivative could be infinite there."""
+    depends_on_x64: bool = False
+    """Whether x64 does more to it than add digits: it rounds to fewer, draws random numbers, or gets values from a
+    callback, whose thread need not see the setting."""
 
     def with_callbacks_of(self, jaxpr: core.Jaxpr) -> "Traits":
         other = traits_of(jaxpr)
         return self._replace(
             calls_python=self.calls_python or other.calls_users_python,
             calls_users_python=self.calls_users_python or other.calls_users_python,
+            depends_on_x64=self.depends_on_x64 or other.depends_on_x64,
         )
 
 
@@ -81,7 +88,8 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
         function = getattr(params.get("callback"), "callback_func", None)
         is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
         work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
-        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS)
+        depends = name == "random_bits" or (is_users and bool(equation.outvars)) or _rounds_to_fewer(equation)
+        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS, depends)
         return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
@@ -93,6 +101,16 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
     if name == "scan":
         return traits._replace(work=params["length"] * traits.work)
     return traits if name == "jit" else traits._replace(may_lose_slopes=True)
+
+
+def _rounds_to_fewer(equation: core.JaxprEqn) -> bool:
+    """A weak type is that of a Python number, which takes on the dtype of the array that it meets."""
+    if equation.primitive.name != "convert_element_type":
+        return False
+    before: Any = equation.invars[0].aval
+    after = equation.params["new_dtype"]
+    is_wide = before.dtype in (np.float64, np.complex128) and not before.weak_type
+    return is_wide and jnp.issubdtype(after, jnp.inexact) and jnp.finfo(after).bits < 64
 
 
 def _joined(parts: list[Traits]) -> Traits:

@@ -33,7 +33,9 @@ def rewritten(jaxpr: core.Jaxpr, rule: Rule) -> core.Jaxpr:
             return value if _are_same(branches, value) else branches
         return value
 
-    return in_jaxpr(jaxpr)
+    outcome = in_jaxpr(jaxpr)
+    done.clear()  # These functions are a cycle, which would keep the constants until a collection.
+    return outcome
 
 
 def _with_equations(jaxpr: core.Jaxpr, equations: list[core.JaxprEqn]) -> core.Jaxpr:

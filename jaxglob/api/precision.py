@@ -1,0 +1,88 @@
+"""Computing in float64 while JAX's x64 setting is off, wherever a call allows it."""
+
+import contextlib
+import functools
+import gc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxglob.api.preparing import Call, traced
+from jaxglob.checkpoint.resuming import stored_identity
+from jaxglob.tracing.conversions import may_switch_x64
+from jaxglob.tracing.narrowing import refuse_narrowing
+from jaxglob.tracing.programs import trace
+from jaxglob.xla.switch import default_platform
+from jaxglob.xla.unstable import is_transformed
+
+Outcome = TypeVar("Outcome")
+
+_HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+
+
+def in_precision(prepare: Callable[[], Call], run: Callable[[Call], Outcome]) -> Outcome:
+    """`run` the traced call: in float64, or else on data that float32 can hold."""
+    if jax.enable_x64.value:
+        return run(traced(prepare()))
+    # Inside a trace, x64 would clash with the arrays of the caller.
+    if default_platform() in _HAVE_FLOAT64 and not is_transformed():
+        with jax.enable_x64(True):
+            call = prepare()
+        if call.on_host:
+            return run(call)  # A black box runs under the user's settings.
+        if (wide := _traced_in_float64(call)) is not None:
+            return _run_in_float64(run, wide)
+    call = traced(prepare())
+    if call.model is not None:
+        refuse_narrowing(call.functions, call.model, call.inputs)
+    return run(call)
+
+
+def _traced_in_float64(call: Call) -> Call | None:
+    is_chosen = (
+        call.functions.dtype == np.float32
+        or stored_identity(call.monitor.checkpoint).get("dtype") == "float32"
+    )
+    if is_chosen or not may_switch_x64(call.functions):
+        return None
+    # The function may be written for float32, as a loop is that carries such an array.
+    with contextlib.suppress(TypeError, ValueError), jax.enable_x64(True):
+        call = traced(call)
+    if call.model is not None:
+        return None if call.model.traits.depends_on_x64 else call
+    gc.collect()  # The error's frames may hold conversions.
+    trace(call.functions._replace(dtype=np.dtype(np.float32)))  # It raises if precision was not the cause.
+    return None
+
+
+def _run_in_float64(run: Callable[[Call], Outcome], call: Call) -> Outcome:
+    if (callback := call.monitor.callback) is not None:
+        call = call._replace(monitor=call.monitor._replace(callback=functools.partial(_outside, callback)))
+    # JAX may hold a narrow conversion of an array in `args`, but has none of a new view.
+    call = call._replace(
+        inputs=[each.view() if isinstance(each, np.ndarray) else each for each in call.inputs]
+    )
+    try:
+        with jax.enable_x64(True):
+            return _in_numpy(run(call))
+    except BaseException as error:
+        if "best_result" in vars(error):
+            vars(error)["best_result"] = _in_numpy(vars(error)["best_result"])
+        raise
+
+
+def _outside(callback: Callable[[Any], Any], result: Any) -> None:
+    with jax.enable_x64(False):
+        callback(_in_numpy(result))
+
+
+def _in_numpy(tree: Any) -> Any:
+    """Outside the scope, JAX would round its 64-bit arrays at their first use."""
+
+    def convert(leaf: Any) -> Any:
+        is_plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+        return np.array(jax.device_get(leaf))[()] if is_plain else leaf
+
+    return jax.tree.map(convert, tree)
