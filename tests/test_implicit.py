@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxglob
 from jaxglob.api import implicit
-from jaxglob.api.sensitivity import MOST_DENSE
+from jaxglob.api.faces import MOST_DENSE
 
 minimize = functools.partial(jaxglob.minimize, method=jaxglob.Multistart(starts=12, lanes=1))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglob.api.sensitivity import Family, find_face, is_zero, lagrangian, place, push_forward, stationary
-from jaxglob.engine.result import Result
+from jaxglob.api.faces import Family, Pair, Problem
+from jaxglob.api.null_space import pattern
+from jaxglob.api.optimality import find_minimum, find_slope, still_kink
+from jaxglob.api.sensitivity import is_zero, lagrangian, place, push_forward, stationary
+from jaxglob.engine.protocol import select
+from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
 from jaxglob.loops.devices import jit_in_mesh
 from jaxglob.loops.evaluation.chunks import Setup
@@ -77,30 +82,42 @@ def _attach_jvp(
     result, parameters, tolerance = lax.stop_gradient(primals)
     box = parameters[0]
     x = variables.layout.flatten(result.x, jnp, box.dtype)
-    face, pair = find_face(family, parameters, Space.unpack(variables, box), x, tolerance)
+    problem = Problem(family, parameters, Space.unpack(variables, box), x, tolerance)
+    motion = {i: _motion(parameters[i]) for i, tangent in enumerate(tangents[1]) if not is_zero(tangent)}
+    minimum, kink = find_minimum(problem), still_kink(problem, motion)
+    slope = find_slope(problem, minimum.face, motion)
 
-    def if_solved(tangent: Any) -> Any:
-        """Applied at both ends, so that in neither mode does a failed solve spread NaN through a batch."""
-        solved = jnp.isfinite(result.fun) & (result.maxcv <= tolerance)
-        return tangent if is_zero(tangent) else jnp.where(solved, tangent, 0)
+    # A failed solve has derivative zero, so that it spoils no sum over a batch.
+    is_solved = jnp.isfinite(result.fun) & (result.maxcv <= tolerance)
+    has_slope = minimum.is_minimum & slope.exists
+    has_envelope = minimum.is_minimum | (kink.is_minimum & (result.status == int(Status.CONVERGED)))
+    face = select(minimum.is_minimum, minimum.face, kink.face)
 
-    def follow(parameters: list[Any]) -> tuple[jax.Array, Any]:
-        x = place(family, face, parameters, stationary(family, face, parameters, pair)[0])
+    def point(parameters: list[Any]) -> tuple[jax.Array, Any]:
+        x = place(
+            family, slope.face, parameters, stationary(family, slope.face, slope.is_strict, parameters)[0]
+        )
         return x, family.at(x, parameters).aux
 
-    parameters, steps = primals[1], list(map(if_solved, tangents[1]))
-    held = stationary(family, face, parameters, pair)
-    fun = if_solved(push_forward(lambda moved: lagrangian(family, face, moved, held), parameters, steps))
-    x, aux = jax.tree.map(if_solved, push_forward(follow, parameters, steps))
+    def tangent_of(function: Callable[[list[Any]], Any], is_known: jax.Array) -> Any:
+        return push_forward(_guarded(function, is_known, is_solved), primals[1], tangents[1])
 
-    def only_first(first: jax.Array, rows: jax.Array) -> jax.Array:
-        return jnp.concatenate([first[None], _undefined(fun, rows[1:])])
+    # The first derivative of the value needs no slope of the minimiser, but the higher ones do.
+    moved = _guarded(
+        functools.partial(stationary, family, slope.face, slope.is_strict), has_slope, is_solved
+    )(primals[1])
+    pair = _following(face.pair, moved)
+    fun = tangent_of(lambda moved: lagrangian(family, face, moved, pair), has_envelope)
+    x, aux = tangent_of(point, has_slope)
+    others, history = tangent_of(
+        lambda _: ((result.minima.x, result.minima.fun), result.history.fun), jnp.bool_(False)
+    )
 
     zero, x = tangents[0], variables.layout.unflatten(x)
-    minima = zero.minima._replace(
-        x=jax.tree.map(only_first, x, result.minima.x), fun=only_first(fun, result.minima.fun)
+    rows, values = jax.tree.map(
+        lambda first, rows: jnp.concatenate([first[None], rows[1:]]), (x, fun), others
     )
-    history = zero.history._replace(fun=_undefined(fun, result.history.fun))
+    minima, history = zero.minima._replace(x=rows, fun=values), zero.history._replace(fun=history)
     tangent = dataclasses.replace(zero, x=x, fun=fun, aux=aux, minima=minima, history=history)
     return _attach(variables, family, *primals), tangent
 
@@ -108,12 +125,62 @@ def _attach_jvp(
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _undefined(tangent: jax.Array, like: jax.Array) -> jax.Array:
-    """A tangent shaped as `like` that gives NaN to whoever uses it, and in reverse mode to nobody else."""
+@jax.custom_jvp
+def _following(pair: Pair, leader: Pair) -> Pair:
+    """`pair` with the derivatives of `leader`, which is not computed unless they are taken."""
+    return pair
+
+
+_following.defjvp(lambda primals, tangents: (_following(*primals), tangents[1]))
+
+
+def _motion(parameter: Any) -> jax.Array:
+    """An arbitrary direction, about as long as the parameter."""
+    size = jnp.abs(parameter)
+    size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    return (size * pattern(size.shape, size.dtype)).astype(jnp.result_type(parameter))
+
+
+def _guarded(
+    function: Callable[[list[Any]], Any], is_known: jax.Array, is_solved: jax.Array
+) -> Callable[[list[Any]], Any]:
+    """`function`, whose derivatives of every order are zero unless `is_solved`, and else NaN unless `is_known`."""
+
+    def gate(leaf: Any) -> Any:
+        # At both ends, so that in neither mode do the NaNs of one solve spread through a batch.
+        return jnp.where(is_known & is_solved, leaf, lax.stop_gradient(leaf)) if _is_float(leaf) else leaf
+
+    def guarded(parameters: list[Any]) -> Any:
+        def with_alarm(leaf: Any) -> Any:
+            if not _is_float(leaf):
+                return leaf
+            alarm = _undefined(jnp.broadcast_to(_signal(parameters, jnp.finfo(leaf.dtype).dtype), leaf.shape))
+            return gate(leaf) + jnp.where(is_solved & ~is_known, alarm, 0).astype(leaf.dtype)
+
+        return jax.tree.map(with_alarm, function(list(map(gate, parameters))))
+
+    return guarded
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
+
+
+def _signal(parameters: list[Any], dtype: Any) -> jax.Array:
+    """Zero, with derivatives of every order in every parameter that are not."""
+    total = jnp.zeros((), dtype)
+    for index, parameter in enumerate(filter(_is_float, parameters)):
+        finite = jnp.where(jnp.isfinite(parameter), parameter, 0)
+        change = finite - lax.stop_gradient(finite)
+        change = (change.real + change.imag).astype(dtype)
+        total += math.sqrt(2 + index) * jnp.sum(change * pattern(change.shape, dtype))
+    return jnp.expm1(total)
+
+
+def _undefined(zeros: jax.Array) -> jax.Array:
+    """They stay zero. Their derivative gives NaN to whoever uses it, and in reverse mode to nobody else."""
 
     def poison(_: Any, values: jax.Array) -> jax.Array:
         return jnp.where(values == 0, values, jnp.nan)
 
-    return lax.custom_linear_solve(
-        lambda values: values, jnp.broadcast_to(tangent, like.shape), poison, symmetric=True
-    )
+    return lax.custom_linear_solve(lambda values: values, zeros, poison, symmetric=True)
