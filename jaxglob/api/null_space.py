@@ -100,7 +100,7 @@ def _solve_dense(system: System, side: jax.Array, floor: jax.Array | float) -> j
 
 
 class _Descent(NamedTuple):
-    count: jax.Array
+    products: jax.Array
     step: jax.Array
     residual: jax.Array
     direction: jax.Array
@@ -114,7 +114,7 @@ class _Descent(NamedTuple):
 def _solve_matrix_free(
     system: System, side: jax.Array, floor: jax.Array | float, most_products: int
 ) -> tuple[jax.Array, jax.Array]:
-    """By conjugate gradients, and whether they converged. JAX's own do not say so, and run off along a flat direction."""
+    """By conjugate gradients, and whether they converged. JAX's own do not tell, and may run off."""
     side = jnp.where(system.stiffness > 0, side, 0)
     eps, size = float(jnp.finfo(side.dtype).eps), jnp.abs(side).max()
     size = jnp.where(size > 0, size, 1)
@@ -126,7 +126,7 @@ def _solve_matrix_free(
         return jnp.where(counts, jnp.abs(residual) / jnp.where(counts, terms, 1), 0).max()
 
     def goes_on(state: _Descent) -> jax.Array:
-        return (state.count < most_products) & (state.error > ROUNDINGS * eps) & ~state.is_blocked
+        return (state.products < most_products) & (state.error > ROUNDINGS * eps) & ~state.is_blocked
 
     def descend(old: _Descent) -> _Descent:
         image, power = system.reduced(old.direction), dot(old.residual, old.residual)
@@ -140,7 +140,7 @@ def _solve_matrix_free(
         )
         best = jnp.where(error < old.error, step, old.best)
         return _Descent(
-            old.count + 1, step, residual, direction, is_blocked, best, jnp.fmin(error, old.error)
+            old.products + 1, step, residual, direction, is_blocked, best, jnp.fmin(error, old.error)
         )
 
     zero, start = jnp.zeros_like(side), side / size

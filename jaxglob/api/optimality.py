@@ -34,7 +34,7 @@ from jaxglob.engine.protocol import select
 MOST_STEPS, MOST_PRODUCTS = 8, 1000
 """Of Newton's method, and with the Hessian in one of its steps."""
 FURTHER = 30
-"""If the limits within some distance of x do not hold it, the next try takes those within this factor of the nearest left."""
+"""If the nearest limits do not hold x, the next try adds the next one, and all within this factor of it."""
 
 Motion = dict[int, jax.Array]
 """A direction in which the parameters move, by their positions."""
@@ -86,9 +86,9 @@ def find_minimum(problem: Problem) -> Verdict:
 def find_slope(problem: Problem, minimum: Face, motion: Motion) -> Slope:
     """Whether the minimiser has a slope, judged by one `motion` at three points.
 
-    A direction without curvature is a valley of equal minima, or a flat minimum such as that of x^4. The later points
-    start a little way along such directions. In a valley they find no curvature either, and it is left out. Beside a flat
-    minimum they find some, and their slopes agree unless the true one is infinite.
+    A direction without curvature is a valley of equal minima, or a flat minimum such as that of x^4. The
+    later points start a little way along it. In a valley they find no curvature either, and it is left out. Beside
+    a flat minimum they find some, and their slopes agree unless the true one is infinite.
     """
     family, parameters, space, *_ = problem
     eps, size = space.eps, space.size
@@ -153,7 +153,7 @@ def _rate(problem: Problem, face: Face, motion: Motion, pair: Pair) -> jax.Array
 
 
 class _Newton(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     face: Face
     x: jax.Array
     """The point to try next."""
@@ -184,10 +184,10 @@ def _polished(problem: Problem, start: Face) -> Verdict:
         has_converged = jnp.all((error <= tolerance) | (error < old.least / 2))
         # The floor is generous, so one more step is taken from there.
         is_exact = jnp.all(jnp.maximum(error, old.least) <= floor) & jnp.all(jnp.abs(gaps) <= rounding)
-        is_over = is_exact | (old.count == MOST_STEPS) | ~jnp.isfinite(step).all()
+        is_over = is_exact | (old.steps == MOST_STEPS) | ~jnp.isfinite(step).all()
         is_over |= ~_is_feasible(problem, face, face.weight == 0)
         x, least = face.x - face.scale * step[: space.size], jnp.minimum(old.least, error)
-        return _Newton(old.count + 1, face, x, least, tolerance, has_converged & (old.count > 0), is_over)
+        return _Newton(old.steps + 1, face, x, least, tolerance, has_converged & (old.steps > 0), is_over)
 
     no, unknown = jnp.bool_(False), jnp.full_like(start.x, jnp.inf)
     first = _Newton(jnp.int32(0), start, start.x, unknown, unknown, no, no)
