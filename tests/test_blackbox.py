@@ -65,11 +65,6 @@ def test_dtype_follows_the_input_when_x64_is_off(dtype):
     np.testing.assert_allclose(result.x[:2], 0.1, atol=1e-6 if dtype == np.float64 else 1e-2)
 
 
-def test_differences_of_rounded_values_are_warned_of():
-    with pytest.warns(UserWarning, match="returned float32 for float64 variables"):
-        search(blackbox(lambda x: np.float32(x @ x)))
-
-
 @dataclasses.dataclass(frozen=True)
 class SolverDiverged(Exception):
     step: int

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,19 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.blackboxes.differences import gauss_newton
+from jaxglob.blackboxes.differences import gauss_newton, lengthened
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.checkpoint.contents import Contents, read_contents
 from jaxglob.engine.memory import check_residuals
-from jaxglob.engine.rows import moved_coordinates
+from jaxglob.engine.rows import Rows, moved_coordinates
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import Data, Form, constraint_rows
 from jaxglob.problem.objective import Objective, flat_gradient
 from jaxglob.problem.signature import Static
 from jaxglob.problem.space import Space
-from jaxglob.problem.variables import Variables
+from jaxglob.problem.variables import Box, Variables
 from jaxglob.solvers.compiling import precision
 from jaxglob.tracing.model import Outputs
+
+FITTED = 30
+"""Only a method that has measured noise takes steps so many times as long as usual."""
 
 Answer = tuple[Outputs, np.ndarray | None]
 """With the residuals of a sum of squares, if they are finite and differences may need them."""
@@ -40,14 +42,18 @@ class HostModel:
         data: Sequence[Data],
         variables: Variables,
         box: np.ndarray,
+        least_shares: np.ndarray | None = None,
     ) -> None:
+        """`least_shares` are the shortest steps for differences, as shares of the variables' lengths."""
         self._objective, self._args, self._forms, self._data = objective, args, forms, data
         self._variables, self._box = variables, box
         self._fun = _as_box(objective.fun.value, BlackBox(objective.fun.value))
         self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
         self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
         self.boxes = [self._fun, *self._constraints, *([self._jac] if self._jac else [])]
-        self._checks_precision, self._checks_memory = box.dtype == np.float64, True
+        self._least_shares, self._checks_memory = least_shares, True
+        self._output_eps = 0.0
+        """The precision of the functions, if one has returned a dtype that is narrower than that of the variables."""
         layout = variables.layout
         self._is_vector = layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1
         self._returns_value = objective.jac != "returned" and not objective.has_aux and not objective.vector
@@ -86,7 +92,7 @@ class HostModel:
             return Outputs(np.nan, np.nan, None, unknown, jacobian), None
         value, gradient, aux = self._objective.unpack(output, np)
         if self._objective.difference_points:
-            self._check_precision("fun", value)
+            self._note_precision(value)
         aux = _copied(aux)
         residuals = curvature = None
         if self._objective.vector is not None:
@@ -115,6 +121,15 @@ class HostModel:
             with np.errstate(invalid="ignore", over="ignore"):
                 jacobian[:, i] = (nearby - constraints) / (coordinate - x[i])
         return Outputs(value, constraints, aux, gradient, jacobian, curvature), None
+
+    def lengthen(self, rows: Rows, waiting: np.ndarray) -> None:
+        """Move the difference points among the `waiting` rows as far out as the digits of the functions need."""
+        if rows.moved is None or (self._least_shares is None and not self._output_eps):
+            return
+        size = self._variables.layout.size
+        moved, is_waiting = rows.moved[..., :size], np.isin(np.arange(len(rows.live)), waiting)
+        is_waiting = is_waiting.reshape(len(rows.x), -1)[:, 1:].reshape(rows.moved.shape)[..., :size]
+        np.copyto(moved, self._lengthened(rows.x[:, :size], moved), where=is_waiting)
 
     def contents(self) -> Contents:
         functions: dict[str, Any] = {f"constraint {i}": box.fun for i, box in enumerate(self._constraints)}
@@ -153,6 +168,7 @@ class HostModel:
         if self._forms:
             with precision(x.dtype):
                 moved = np.asarray(_moved(self._variables, self._box, x))
+            moved = self._lengthened(x[None], moved[None, None])[0, 0]
             yield from ((i, moved[i]) for i in np.flatnonzero(moved != x).tolist())
 
     def _find_equalities(self) -> np.ndarray:
@@ -169,17 +185,37 @@ class HostModel:
             )
             raise
         for leaf in jax.tree.leaves(outputs):
-            self._check_precision("A constraint", leaf)
+            self._note_precision(leaf)
         return constraint_rows(self._forms, self._data, outputs, np, x.dtype)[1]
 
-    def _check_precision(self, name: str, value: Any) -> None:
-        if self._checks_precision and getattr(value, "dtype", None) == np.float32:
-            self._checks_precision = False
-            warnings.warn(
-                f"{name} returned float32 for float64 variables, so its finite differences are noise. Make "
-                "it compute in float64 (for jax.numpy, turn on jax_enable_x64), or give a float32 x0.",
-                stacklevel=2,
+    def _note_precision(self, value: Any) -> None:
+        dtype = getattr(value, "dtype", None)
+        if (
+            dtype is not None
+            and dtype.itemsize < self._box.dtype.itemsize
+            and jnp.issubdtype(dtype, jnp.floating)
+        ):
+            self._output_eps = max(self._output_eps, float(jnp.finfo(dtype).eps))
+
+    def _lengthened(self, x: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """`moved`, as in `Rows`, with steps that suit the digits of the functions."""
+        if self._least_shares is None and not self._output_eps:
+            return moved
+        lengths = lengths_at(self._variables, self._box, x)
+
+        def step_for(eps: float) -> np.ndarray:
+            """As in `moved_coordinates`."""
+            return (
+                0.1 * lengths * (eps * np.maximum(10 * np.abs(x) / lengths, 1)) ** (1 / (moved.shape[1] + 1))
             )
+
+        # A step that the method has fitted to the noise is better than any that the dtype suggests.
+        is_fitted = np.abs(moved[:, 0] - x) > FITTED * step_for(float(np.finfo(x.dtype).eps))
+        least = np.where(is_fitted, 0, step_for(self._output_eps))
+        if self._least_shares is not None:
+            least = np.where(self._least_shares > 0, self._least_shares * lengths, least)
+        box = Box.of(self._box)
+        return lengthened(x, moved, least, box.lower, box.upper)
 
 
 def _as_box(fun: Any, model: BlackBox) -> BlackBox:
@@ -220,3 +256,15 @@ def _project(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _moved(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
     return moved_coordinates(Space.unpack(variables, box), x, 1)[0]
+
+
+def lengths_at(variables: Variables, box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each entry of the points, the length by which a search there measures that variable."""
+    with precision(box.dtype):
+        return np.asarray(_lengths(variables, box, points))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _lengths(variables: Variables, box: jax.Array, points: jax.Array) -> jax.Array:
+    space = Space.unpack(variables, box)
+    return jax.vmap(lambda x: space.given(x).length(x))(points)

@@ -20,6 +20,10 @@ SAFETY = 10
 """How many times its estimate the error of a slope may be."""
 
 
+Columns = Callable[[Any, Any], Any]
+"""Given `(coordinates, wanted)`, it has as column i the outputs at x with entry i moved to `coordinates[i]`."""
+
+
 class Slopes(NamedTuple):
     matrix: Any
     errors: Any
@@ -38,7 +42,7 @@ class _Best(NamedTuple):
 
 
 def jacobian_by_differences(
-    at: Callable[[Any, Any], Any],
+    at: Columns,
     x: Any,
     values: Any,
     count: int,
@@ -46,11 +50,11 @@ def jacobian_by_differences(
     upper: Any,
     most_calls: Any,
     xp: ModuleType,
+    steps: Any = None,
 ) -> Slopes:
     """Second-order differences inside the bounds, with a column of zeros where they are equal.
 
-    `at(coordinates, wanted)` gives, as column i, the outputs at `x` with entry i moved to `coordinates[i]`. They are
-    `values` at `x` itself, and the first `count` are residuals.
+    The outputs are `values` at `x` itself, and the first `count` are residuals. Any `steps` are taken as they are.
     """
     eps, room = float(np.finfo(x.dtype).eps), xp.maximum(upper - x, x - lower)
     share, movable, size = eps ** (1 / 3), room > 0, xp.abs(x)
@@ -68,7 +72,8 @@ def jacobian_by_differences(
         return xp.linalg.norm(constant(columns[:count], xp), axis=0)
 
     # It differs from the usual step, so that it adds a fourth point to the three of the slope.
-    aside, probe = quotients(0.6 * inward(share * xp.where(size > 0, size, 1)), movable)
+    usual = share * xp.where(size > 0, size, 1) if steps is None else steps
+    aside, probe = quotients(0.6 * inward(usual), movable)
     effects = xp.where(xp.isfinite(norms(probe)), norms(probe), 0)
     # |x| is too short a length for an offset near zero, and too long for the position of a narrow peak. The length
     # over which a variable changes the residuals by the size of the model's terms corrects it.
@@ -107,7 +112,7 @@ def jacobian_by_differences(
             best.slopes.were_shortened | xp.any(is_better & (best.bend > bend) & (best.step < first_step)),
         )
         responds = (norms(first) != 0) | (norms(second) != 0)
-        wanted = best.wanted & responds & is_too_long
+        wanted = best.wanted & responds & is_too_long & (steps is None)
         return _Best(slopes, least, constant(xp.where(wanted, shorter, best.step), xp), wanted)
 
     def if_wanted(_: Any, best: _Best) -> _Best:
@@ -117,7 +122,8 @@ def jacobian_by_differences(
             return attempt(best) if goes_on else best
         return jax.lax.cond(goes_on, attempt, lambda best: best, best)
 
-    first_step = constant(share * xp.where(natural > 0, length, xp.maximum(size, 1)), xp)
+    first_step = share * xp.where(natural > 0, length, xp.maximum(size, 1)) if steps is None else steps
+    first_step = constant(first_step, xp)
     nothing = Slopes(
         xp.zeros_like(probe), xp.zeros_like(probe), xp.sum(movable, dtype=np.int32), xp.asarray(False)
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.fitting.differences import Slopes, jacobian_by_differences
+from jaxglob.fitting.digits import Place
 from jaxglob.fitting.losses import flat_residuals
 from jaxglob.loops.devices import placement
 from jaxglob.problem.blackbox import BlackBox
@@ -68,9 +69,20 @@ Sampler = Callable[[list[np.ndarray]], Iterator[Sample]]
 """For concrete points."""
 
 
-def sampled_differences(
-    sampler: Sampler, x: np.ndarray, sample: Sample, lower: Any, upper: Any, most_calls: Any
-) -> Slopes:
+class Counted:
+    """A sampler that counts its calls, those that raise included."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._sampler, self.calls = sampler, 0
+
+    def __call__(self, points: list[np.ndarray]) -> Iterator[Sample]:
+        samples = self._sampler(points)
+        for _ in points:
+            self.calls += 1
+            yield next(samples)
+
+
+def sampled_place(sampler: Sampler, x: np.ndarray, sample: Sample, lower: Any, upper: Any) -> Place:
     values = sample.values(np)
 
     def at(coordinates: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -80,9 +92,7 @@ def sampled_differences(
             columns[:, i] = np.nan if nearby.output is None else nearby.values(np)
         return columns
 
-    return jacobian_by_differences(
-        at, x, values, len(values) - len(sample.constraints), lower, upper, most_calls, np
-    )
+    return Place(at, x, values, len(values) - len(sample.constraints), lower, upper)
 
 
 def compiled_sampler(model: Model, inputs: Inputs, point: jax.ShapeDtypeStruct) -> Sampler:

@@ -1,4 +1,4 @@
-"""The last steps of a fit that is too ill-conditioned for the search.
+"""The last steps of a fit that is too ill-conditioned for the search, or has too few digits.
 
 The search solves with J'J, in which a direction that is 1e8 times weaker than the rest is lost to rounding. A
 polynomial in dates has one, and so has a point with a tiny sigma. These steps factorise J itself.
@@ -23,10 +23,11 @@ class Visit(NamedTuple):
     assessment: Assessment
 
 
-def polished(visit: Callable[[np.ndarray], Visit | None], start: Visit) -> Visit:
+def polished(visit: Callable[[np.ndarray], Visit | None], start: Visit, blur: float) -> Visit:
     """The lowest of a series of full Gauss-Newton steps. `visit` gives None for a bad point or a spent budget.
 
     A step along a narrow, curved valley leaves its floor, and the next ones return to it. So a rise is allowed.
+    Of values within the `blur` of the function's noise the later counts as lower, since the search chose a lucky one.
     """
     best, here, rises = start, start, 0
     for _ in range(MOST_STEPS):
@@ -35,7 +36,7 @@ def polished(visit: Callable[[np.ndarray], Visit | None], start: Visit) -> Visit
         if (there := visit(here.x + here.assessment.step)) is None:
             break
         rises += not there.value < here.value
-        best, here = there if there.value < best.value else best, there
+        best, here = there if there.value < best.value + blur else best, there
     return best
 
 
@@ -52,5 +53,5 @@ def moved_to(result: Result, layout: Layout, best: Visit, nfev: Any) -> dict[str
         "x": layout.unflatten(best.x),
         "fun": values[0],
         "minima": result.minima._replace(x=layout.unflatten(rows), fun=values),
-        "history": History(counts, bests),
+        "history": History(counts, np.maximum(bests, values[0])),
     }

@@ -1,0 +1,80 @@
+"""Black boxes that compute in float32, or whose results have been rounded."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxglob import blackbox, least_squares
+from jaxglob.blackboxes.differences import lengthened
+from jaxglob.fitting import digits
+
+T = np.linspace(0, 4, 40)
+NOISE = np.random.default_rng(0).normal(0, 0.02, 40)
+Y, BOX = 3 * np.exp(-1.5 * T) + NOISE, [(0, 10)] * 2
+
+
+def decay(p):
+    return p[0] * np.exp(-p[1] * T)
+
+
+def jitter(p):
+    return np.random.default_rng(np.frombuffer(p.tobytes(), np.uint32)).normal(0, 1e-5, len(T))
+
+
+COARSE = {
+    "float32": lambda p: np.float32(np.float32(decay(p.astype(np.float32))) - Y),
+    "4 decimals": lambda p: np.round(decay(p), 4) - Y,
+    "one factor rounded": lambda p: p[0] * np.round(np.exp(-p[1] * T), 4) - Y,
+    "jitter": lambda p: decay(p) + jitter(p) - Y,
+}
+
+
+def counted_fit(residuals, **options):
+    calls = []
+    fit = least_squares(blackbox(lambda p: calls.append(p) or residuals(p)), **{"bounds": BOX, **options})
+    assert fit.nfev == len(calls) <= options.get("max_evals", np.inf)
+    return fit
+
+
+def assert_agree(fit, right):
+    assert fit.success and np.max(np.abs(fit.x - right.x) / right.stderr) < 0.05
+    assert_allclose(fit.stderr, right.stderr, rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", COARSE)
+def test_a_fit_of_a_black_box_with_few_digits(kind):
+    assert_agree(counted_fit(COARSE[kind]), counted_fit(lambda p: decay(p) - Y))
+
+
+def measured(residuals, x, lower, upper):
+    calls, x = [], np.array(x, float)
+
+    def at(coordinates, wanted):
+        calls.extend(np.flatnonzero(wanted))
+        return np.column_stack([residuals(point) for point in np.where(np.eye(len(x)), coordinates, x)])
+
+    place = digits.Place(at, x, residuals(x), len(T), np.array(lower, float), np.array(upper, float))
+    return digits.measure(place, np.ones(len(x), bool), digits.Coarseness(0 * x), 1000), len(calls)
+
+
+def test_a_smooth_function_takes_two_calls_for_each_variable():
+    found, calls = measured(lambda p: decay(p) - Y, [3, 1.5, 1], [0] * 3, [10] * 3)
+    assert not found.steps.any() and calls == 6
+
+
+def test_a_narrow_peak_at_a_date_is_not_taken_for_noise():
+    found, _ = measured(lambda p: np.exp(-((1.7e9 + 20 * T - p[0]) ** 2) / 99), [1.7e9 + 40], [0], [np.inf])
+    assert not found.steps.any()
+
+
+def test_the_noise_of_rounding_is_measured():
+    found, _ = measured(COARSE["one factor rounded"], [3, 1.5], [0, 0], [10, 10])
+    assert found.steps[0] == 0 < found.steps[1] and 0.3 < found.noise / (3e-4 / 12**0.5) < 10
+
+
+@pytest.mark.parametrize("signs", [[1], [1, -1]])
+def test_longer_steps_stay_inside_the_bounds(signs):
+    x = np.array([[0.5, 1.0, 0.5, 0.5]])
+    moved = x[:, None] + np.outer(signs, [1e-8, -1e-8, 0, 0.2])[None]
+    expected = [[0.6, 0.9, 0.5, 0.7], [0.4, 0.8, 0.5, 0.3]][: len(signs)]
+    assert_allclose(lengthened(x, moved, np.full(4, 0.1), np.zeros(4), np.ones(4))[0], expected)
