@@ -174,13 +174,14 @@ def test_workers_run_side_by_side_within_the_batch_size():
         with lock:
             busy.append(x)
             counts.append(len(busy))
-        barrier.wait()
+        if len(counts) > 1:  # The first call is made alone, to learn its dtype.
+            barrier.wait()
         with lock:
             busy.pop()
         return x @ x
 
     with ThreadPoolExecutor(8) as pool:
-        assert search(blackbox(meet, pool), batch_size=3, max_evals=12).nfev == 12
+        assert search(blackbox(meet, pool), batch_size=3, max_evals=4).nfev == 4
     assert max(counts) == 3
 
 
@@ -198,7 +199,7 @@ def test_an_exception_in_a_worker_counts_every_call_and_resumes(tmp_path):
         result = caught.value.best_result
         assert (result.nfev, result.fun) == (len(simulator.points), min(simulator.values))
         resumed = solve(METHOD, fun=blackbox(locked, pool), checkpoint=path, max_evals=80)
-    assert len(simulator.points) == 81
+    assert len(simulator.points) == 82  # with the call that failed, and the check of the best point
     assert_same(resumed, solve(METHOD, fun=blackbox(Simulator()), max_evals=80))
 
 

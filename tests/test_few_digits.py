@@ -1,12 +1,15 @@
 """Black boxes that compute in float32, or whose results have been rounded."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxglob import blackbox, least_squares
+from jaxglob import Equality, Multistart, blackbox, curve_fit, least_squares, minimize
 from jaxglob.blackboxes.differences import lengthened
 from jaxglob.fitting import digits
+from tests.watched import assert_same
 
 T = np.linspace(0, 4, 40)
 NOISE = np.random.default_rng(0).normal(0, 0.02, 40)
@@ -44,6 +47,52 @@ def assert_agree(fit, right):
 @pytest.mark.parametrize("kind", COARSE)
 def test_a_fit_of_a_black_box_with_few_digits(kind):
     assert_agree(counted_fit(COARSE[kind]), counted_fit(lambda p: decay(p) - Y))
+
+
+@pytest.mark.parametrize("max_evals", [150, 1000])
+def test_the_search_itself_takes_longer_steps(max_evals):
+    fit = counted_fit(COARSE["4 decimals"], max_evals=max_evals)
+    assert_agree(fit, counted_fit(lambda p: decay(p) - Y))
+
+
+def test_a_wave_with_few_digits_is_found():
+    def wave(t, height, frequency):
+        return np.array([float(f"{value:.4f}") for value in height * np.sin(frequency * t)])
+
+    y = 2 * np.sin(17 * T) + NOISE
+    right = counted_fit(lambda p: p[0] * np.sin(p[1] * T) - y, bounds=[(0, 5), (0, 25)])
+    popt, pcov = curve_fit(wave, T, y, bounds=(0, [5, 25]))
+    assert np.max(np.abs(popt - right.x) / right.stderr) < 0.05
+    assert_allclose(np.diag(pcov) ** 0.5, right.stderr, rtol=0.01)
+
+
+def test_a_resumed_fit_with_few_digits_is_the_unbroken_one(tmp_path):
+    least_squares(blackbox(COARSE["4 decimals"]), bounds=BOX, max_evals=300, checkpoint=tmp_path / "run.npz")
+    resumed = least_squares(blackbox(COARSE["4 decimals"]), bounds=BOX, checkpoint=tmp_path / "run.npz")
+    assert_same(resumed, counted_fit(COARSE["4 decimals"]))
+
+
+def bowl(x):
+    return np.sum((x - np.array([3, 4], x.dtype)) ** 2) + 3
+
+
+@pytest.mark.crossing
+def test_one_local_search_of_a_float32_function():
+    def search(workers):
+        box = blackbox(lambda x: bowl(x.astype(np.float32)), workers)
+        return minimize(box, [1.0, 1.0], bounds=BOX, method=Multistart(starts=1))
+
+    assert_allclose(search(None).x, [3, 4], atol=3e-3)
+    with ThreadPoolExecutor(3) as pool:
+        assert_same(search(pool), search(None))
+
+
+@pytest.mark.crossing
+@pytest.mark.parametrize("jac", ["2-point", lambda x: 2 * (x - [3, 4])])
+def test_a_float32_constraint(jac):
+    circle = Equality(blackbox(lambda x: np.sum(x.astype(np.float32) ** 2) - 1))
+    result = minimize(blackbox(bowl), bounds=BOX, constraints=circle, jac=jac, method=Multistart(starts=3))
+    assert_allclose(result.x, [0.6, 0.8], atol=1e-3)
 
 
 def measured(residuals, x, lower, upper):

@@ -1,6 +1,7 @@
 """Handing a prepared call to the loop that suits it."""
 
 import contextlib
+from typing import Any
 
 import jax
 
@@ -21,10 +22,10 @@ from jaxglob.problem.warning import warn
 from jaxglob.solvers.compiling import own_settings
 
 
-def solve(call: Call) -> Result | None:
+def solve(call: Call, least_shares: Any = None) -> Result | None:
     """None if the exact derivative fails, so that the call `by_differences` should take this one's place."""
     if call.model is None:
-        return _solve_black_box(call)
+        return _solve_black_box(call, least_shares)
     mesh, monitor = call.setup.mesh, call.monitor
     settings, inputs = call.settings, spread(call.inputs, mesh)
     has_pauses, is_spread_out = (
@@ -47,10 +48,11 @@ def solve(call: Call) -> Result | None:
     return result
 
 
-def _solve_black_box(call: Call) -> Result:
+def _solve_black_box(call: Call, least_shares: Any) -> Result:
     objective, args, forms, data, *_ = call.functions
     with _checkpoint(call) as checkpoint:
-        model = HostModel(objective, args, forms, data, call.setup.plan.variables, call.settings.box)
+        variables, box = call.setup.plan.variables, call.settings.box
+        model = HostModel(objective, args, forms, data, variables, box, least_shares)
         plan = _shaped(call.setup.plan._replace(equality=tuple(model.equality.tolist())), call, checkpoint)
         return call.monitor.run(BlackBoxCourse(plan, call.settings, model, call.setup.batch_size), checkpoint)
 

@@ -108,13 +108,18 @@ class BlackBoxCourse(Course):
         return np.array([outputs.value, excess.max(initial=0)], x.dtype)
 
     def _fill(self, sheet: Sheet) -> None:
-        rows, self._derivatives = sheet.waiting(), sheet.batch.has_derivatives
-        if not self._capacity:
-            self._evaluate_here(sheet.points(rows), self._until)
-        else:
-            self._share(
-                sheet.points(rows[~np.isin(rows, list(self._jobs))] if self._jobs else rows), self._until
-            )
+        self._derivatives = sheet.batch.has_derivatives
+        if sheet.batch.differences and sheet.nfev == 0:
+            # The dtype of the first answer sets the steps of the difference points that follow it.
+            self._answer(sheet, sheet.waiting()[:1])
+            if sheet.nfev == 0 or monotonic() >= self._until:
+                return
+        self._answer(sheet, sheet.waiting())
+
+    def _answer(self, sheet: Sheet, rows: np.ndarray) -> None:
+        rows = rows[~np.isin(rows, list(self._jobs))] if self._jobs else rows
+        self._model.lengthen(sheet.rows, rows)
+        (self._share if self._capacity else self._evaluate_here)(sheet.points(rows), self._until)
 
     def _keep(self, row: int, outputs: Outputs, residuals: np.ndarray | None) -> None:
         sheet = self.sheet

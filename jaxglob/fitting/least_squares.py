@@ -96,9 +96,8 @@ def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:
     call = call.sharing_programs()
     while True:
         finish = Finish(call, residuals, is_weighted)
-        if (
-            result := solve(call._replace(settings=call.settings._replace(budget=finish.search_budget)))
-        ) is not None:
+        settings = call.settings._replace(budget=finish.search_budget)
+        if (result := solve(call._replace(settings=settings), finish.least_shares)) is not None:
             with own_settings():
                 return finish(result)
         call = by_differences(call)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxglob.api.arguments import read_count
 from jaxglob.fitting.differences import POINTS
+from jaxglob.fitting.digits import TRIAL_POINTS
 from jaxglob.methods import Auto
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
@@ -83,7 +84,8 @@ def step_cost(jac: Any, size: int, on_host: bool) -> int:
 
 
 def calls_for_errors(size: int, step_cost: int, on_host: bool) -> int:
-    return on_host + POINTS * size * (step_cost > 1)
+    trial = on_host * (1 + TRIAL_POINTS * size)
+    return on_host + (trial + POINTS * size) * (step_cost > 1)
 
 
 def _budget(name: str, cap: Any, counts_differences: bool, jac: Any, size: int, on_host: bool) -> Any:

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxglob.engine.result import Result
 from jaxglob.engine.settings import Settings
 from jaxglob.solvers.packing import Buffers
@@ -81,7 +83,7 @@ class PythonLoop:
         """Go on to the next stage that evaluates, and have it ask."""
         with self._scope():
             buffers, due = self._solver.decided(at.due, contexts[0], at.buffers)
-            asked = None if due == NONE else self._solver.ask(due, contexts, buffers)
+            asked = None if due == NONE else self._writable(self._solver.ask(due, contexts, buffers))
         return Position(buffers, due, at.nfev, at.aux, at.nerr, asked)
 
     def tell(self, contexts: Contexts, at: Position, evaluated: Evaluated) -> Position:
@@ -90,10 +92,13 @@ class PythonLoop:
         with self._scope():
             buffers, asked = self._solver.tell(at.due, contexts, at.asked, answers)
         due, nfev, best_row = gauge(buffers)
-        return Position(
-            buffers, due, nfev, aux_after(best_row), at.nerr + errors, asked if due == at.due else None
-        )
+        again = self._writable(asked) if due == at.due else None
+        return Position(buffers, due, nfev, aux_after(best_row), at.nerr + errors, again)
 
     def result(self, contexts: Contexts, at: Position) -> Result:
         with self._scope():
             return self._solver.result(contexts[0], at.buffers)
+
+    def _writable(self, asked: Asked) -> Asked:
+        """The course of a black box may move the difference points of its query."""
+        return (asked[0], np.array(asked[1])) if self._whole_batches else asked
