@@ -217,7 +217,8 @@ def test_without_guards_the_search_goes_to_differences(monkeypatch):
 
 def test_a_named_mode_is_kept_and_its_failure_is_told():
     with pytest.warns(RuntimeWarning, match="may therefore be no minimum"):
-        assert jaxglob.minimize(through_a_matrix, jac="reverse", **QUICK).jac_mode == "reverse"
+        result = jaxglob.minimize(through_a_matrix, jac="reverse", **QUICK)
+    assert (result.jac_mode, result.status, result.confirmed) == ("reverse", Status.NO_GRADIENT, False)
 
 
 def test_an_overflow_far_from_the_best_point_is_not_worth_a_warning():

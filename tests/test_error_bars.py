@@ -257,3 +257,26 @@ def test_a_profile_that_finds_a_better_fit_starts_again_from_it():
     with pytest.warns(UserWarning, match="those around it"):
         found = analysis.profile_likelihood(residuals, early, variables=1)
     assert_allclose([found.lower[1], found.upper[1]], [wanted.lower[1], wanted.upper[1]], rtol=1e-4)
+
+
+@pytest.mark.crossing(but="black box")
+@pytest.mark.parametrize("way", ["black box", "index", "jit"])
+def test_an_integer_without_a_derivative_widens_the_errors_alike(way):
+    y = LINE @ [5, 2] + 0.3 * np.random.default_rng(0).normal(size=len(LINE))
+
+    def fit(fun):
+        return jaxglob.least_squares(
+            fun, bounds=[(0, 20), (-9, 9)], integrality=[True, False], max_evals=2000
+        )
+
+    def indexed(p):
+        return jnp.arange(21.0)[p[0].astype(int)] + p[1] * LINE[:, 1] - y
+
+    smooth = fit(lambda p: LINE @ p - y)
+    stderr = {
+        "black box": lambda: fit(jaxglob.blackbox(lambda p: LINE @ p - y)).stderr,
+        "index": lambda: fit(indexed).stderr,
+        "jit": jax.jit(lambda: fit(indexed).stderr),
+    }[way]()
+    assert np.isfinite(smooth.stderr[0])
+    np.testing.assert_allclose(stderr, smooth.stderr, rtol=1e-5)

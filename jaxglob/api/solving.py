@@ -17,6 +17,7 @@ from jaxglob.engine.padding import with_room
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Plan
 from jaxglob.loops.evaluation import debugging
+from jaxglob.loops.evaluation.slopes import without_gradient
 from jaxglob.loops.switching import SwitchingCourse
 from jaxglob.problem.warning import warn
 from jaxglob.solvers.compiling import own_settings
@@ -43,9 +44,7 @@ def solve(call: Call, least_shares: Any = None) -> Result | None:
             setup = call.setup._replace(plan=_shaped(call.setup.plan, call, checkpoint))
             course = SwitchingCourse(call.model, inputs, setup, settings, call.loop, monitor.is_on, flags)
             result = _searched(call, course, checkpoint)
-        if result is not None:
-            _report(call, course, result)
-    return result
+        return None if result is None else _reported(call, course, result)
 
 
 def _solve_black_box(call: Call, least_shares: Any) -> Result:
@@ -72,7 +71,7 @@ def _searched(call: Call, course: SwitchingCourse, checkpoint: Checkpoint | None
     return result
 
 
-def _report(call: Call, course: SwitchingCourse, result: Result) -> None:
+def _reported(call: Call, course: SwitchingCourse, result: Result) -> Result:
     course.report_errors(result)
     if _is_interrupted(course, result):
         if not call.monitor.is_on and course.nfev == 0:
@@ -82,6 +81,9 @@ def _report(call: Call, course: SwitchingCourse, result: Result) -> None:
     elif course.has_repaired and (slopes := course.slopes()):
         with reading_on_host():
             slopes.report(result)
+            if is_blind := slopes.is_blind_around(result):
+                return without_gradient(result, is_blind)
+    return result
 
 
 def _is_interrupted(course: SwitchingCourse, result: Result) -> bool:

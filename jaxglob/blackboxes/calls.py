@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxglob.blackboxes.differences import gauss_newton, lengthened
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
-from jaxglob.checkpoint.contents import Contents, read_contents
 from jaxglob.engine.memory import check_residuals
 from jaxglob.engine.rows import Rows, moved_coordinates
 from jaxglob.problem.blackbox import BlackBox
@@ -130,14 +129,6 @@ class HostModel:
         moved, is_waiting = rows.moved[..., :size], np.isin(np.arange(len(rows.live)), waiting)
         is_waiting = is_waiting.reshape(len(rows.x), -1)[:, 1:].reshape(rows.moved.shape)[..., :size]
         np.copyto(moved, self._lengthened(rows.x[:, :size], moved), where=is_waiting)
-
-    def contents(self) -> Contents:
-        functions: dict[str, Any] = {f"constraint {i}": box.fun for i, box in enumerate(self._constraints)}
-        functions = {"fun": self._fun.fun, **functions, "jac": self._jac and self._jac.fun}
-        args = {f"args of constraint {i}": datum.args for i, datum in enumerate(self._data)}
-        return read_contents(
-            {"args": self._args, "args of the loss": self._objective.vector, **args, **functions}
-        )
 
     def project(self, x: np.ndarray) -> np.ndarray:
         with precision(x.dtype):

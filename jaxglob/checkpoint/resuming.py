@@ -51,9 +51,16 @@ def _read_path(checkpoint: Any) -> Path:
 
 def stored_identity(checkpoint: Any) -> Identity:
     """That of the run that wrote the file. It is empty if there is no checkpoint or no file."""
-    if checkpoint is None or not (path := _read_path(checkpoint)).exists():
-        return {}
-    return storage.from_json(storage.read(path)["header"])["identity"]
+    arrays = _read_if_any(checkpoint)
+    return storage.from_json(arrays["header"])["identity"] if arrays else {}
+
+
+def stored_count(checkpoint: Any) -> int:
+    return int(_read_if_any(checkpoint).get("best.nfev", 0))
+
+
+def _read_if_any(checkpoint: Any) -> Arrays:
+    return storage.read(path) if checkpoint is not None and (path := _read_path(checkpoint)).exists() else {}
 
 
 class Checkpoint:

@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
         INVALID_INPUT: Traced bounds, `x0` or `max_evals` made no sense.
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
-        NO_GRADIENT: Under `jit`, `vmap` or `grad`, the gradient was NaN at the lowest points. A plain call warns.
+        NO_GRADIENT: The gradient was NaN at the lowest points, and differences could not take its place.
     """
 
     RUNNING = 0

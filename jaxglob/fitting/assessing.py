@@ -40,6 +40,10 @@ class Solution(NamedTuple):
     has_converged: Any
     spare_calls: Any
 
+    def limits(self, xp: ModuleType) -> tuple[Any, Any]:
+        """The bounds for differences, in which integers cannot move."""
+        return xp.where(self.integer, self.x, self.lower), xp.where(self.integer, self.x, self.upper)
+
 
 class Assessment(NamedTuple):
     errors: Errors

@@ -123,10 +123,9 @@ class _Call:
     method: Any
     options: dict[str, Any]
 
-    def fit(self, fun: Any, curve: Curve, is_coarse: bool = False) -> Fit:
-        """`is_coarse` says that the model has too few digits for the short steps of forward differences."""
+    def fit(self, fun: Any, curve: Curve) -> Fit:
         options, on_host = self.options, isinstance(fun, BlackBox)
-        if on_host and options["jac"] == "auto" and (is_coarse or scipy_options.asks_for_long_steps(options)):
+        if on_host and options["jac"] == "auto" and scipy_options.asks_for_long_steps(options):
             options = options | {"jac": "3-point"}
         options = scipy_options.translated(options, self.method, self.box, on_host)
         options |= {"bounds": self.box, "args": curve.args}
@@ -150,8 +149,8 @@ def _plain_fit(call: _Call, curve: Curve) -> Fit:
     with jax.enable_x64(True):
         # A start outside the bounds is refused by the search, and must not reach the model.
         is_inside = np.all((call.box.lower <= start) & (start <= call.box.upper))
-        curve, is_coarse = curve.tried_at(start, call.p0 is not None) if is_inside else (curve, False)
-        fit = call.fit(BlackBox(RESIDUALS, catch=Exception), curve, is_coarse)
+        curve = curve.tried_at(start, call.p0 is not None) if is_inside else curve
+        fit = call.fit(BlackBox(RESIDUALS, catch=Exception), curve)
         if fit.residuals is None and fit.nfev > 1:
             # The model raised even at the best point, so the user must see why.
             RESIDUALS(fit.x, *curve.args)
@@ -171,7 +170,7 @@ def _refuse_if_cut_short(fit: Fit, step_cost: int, on_host: bool) -> None:
 def _complain(fit: Fit, curve: Curve) -> None:
     if not np.isfinite(fit.fun):
         refuse_labelled_gaps(curve.samples.x)
-    if not np.isfinite(fit.fun) or not fit.success:
+    if not np.isfinite(fit.fun) or not fit.success or fit.status == Status.NO_GRADIENT:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     for role in np.unique(fit._roles[fit._roles > Role.FIXED]):
         from scipy.optimize import OptimizeWarning

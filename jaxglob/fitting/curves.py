@@ -56,8 +56,8 @@ class Curve(NamedTuple):
         rounding = 1e-9 * np.linalg.norm(weighted(np.asarray(self.samples.y).ravel(), self.samples.weights))
         return bool(np.linalg.norm(found[0] - traced) <= _AGREEMENT * np.linalg.norm(found[0]) + rounding)
 
-    def tried_at(self, p: np.ndarray, is_start: bool) -> tuple["Curve", bool]:
-        """The curve with `xdata` in a form that the model takes, and whether it computes in less than float64.
+    def tried_at(self, p: np.ndarray, is_start: bool) -> "Curve":
+        """The curve with `xdata` in a form that the model takes.
 
         An error at the start of the search is the user's to see. Any other point may just be a bad one.
         """
@@ -73,10 +73,10 @@ class Curve(NamedTuple):
             except Exception as error:
                 errors.append(error)
             else:
-                return curve, model.dtype in (np.float16, np.float32, np.complex64)
+                return curve
         if isinstance(errors[0], _MISTAKES) or (is_start and not isinstance(errors[0], ArithmeticError)):
             raise errors[0]
-        return self, False
+        return self
 
     def _traces(self, x: Any, size: int) -> bool:
         functions = [function for function in (self.f, self.jac) if function is not None]

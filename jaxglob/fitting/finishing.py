@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,30 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.api.preparing import Call
-from jaxglob.blackboxes.calls import lengths_at
-from jaxglob.checkpoint import storage
+from jaxglob.checkpoint.resuming import stored_count
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import NO_BUDGET
-from jaxglob.fitting import digits, linearising, noise
+from jaxglob.fitting import linearising, noise
 from jaxglob.fitting.assessing import Assessment, Solution, assess, unknown
-from jaxglob.fitting.differences import POINTS, Slopes
-from jaxglob.fitting.digits import Coarseness
+from jaxglob.fitting.differences import POINTS
+from jaxglob.fitting.digits import TRIAL_POINTS
 from jaxglob.fitting.linearising import Counted, Sample
-from jaxglob.fitting.losses import Residuals
-from jaxglob.fitting.polishing import Visit, moved_to, polished
+from jaxglob.fitting.losses import Residuals, flat_residuals
+from jaxglob.fitting.polishing import moved_to, polished
 from jaxglob.fitting.result import Fit, per_variable
+from jaxglob.fitting.secants import neighbours, with_secants
+from jaxglob.fitting.survey import Survey
+from jaxglob.fitting.trial import Trial
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.signature import Static
 from jaxglob.problem.variables import Box
 from jaxglob.tracing.model import Inputs, Model
 
-# Empirical.
 COARSE_POINTS = 36
-"""For each variable with few digits, the calls that measure it again at the solution and polish there."""
-SEARCH_SHARE = 1 / 4
-"""Of the best step for a centred difference. Those of the search are one-sided."""
-LUCK = 6
-"""By how many deviations of its noise the lowest of many values may be too low."""
+"""Empirical. For each variable with few digits, the calls that measure it again at the solution and polish there."""
 
 
 class Findings(NamedTuple):
@@ -64,42 +60,21 @@ class Finish:
         # A black box is called once more for its residuals.
         self._first_call = int(model is None and budget > 1)
         size = functions.layout.size
-        spare = self._first_call + POINTS * size * self._by_differences
-        self._budget, self._affords = budget, budget >= 2 * spare
-        self._coarseness, self._trial_calls = Coarseness(np.zeros(size, functions.dtype)), 0
-        self.least_shares: np.ndarray | None = None
-        """If the black box has few digits, the shortest steps for the search, as shares of the variables' lengths."""
+        integers = len(call.setup.plan.variables.integers)
+        spare = self._first_call + (POINTS * size if self._by_differences else integers)
+        self._budget, self._affords, self.trial = budget, budget >= 2 * spare, Trial.none(call)
         if model is None and self._by_differences:
             # A checkpoint from a run that made no trial may have left no room for one.
-            room = int(budget) - _stored_calls(call.monitor.checkpoint)
-            if min(int(budget) // 2, room) > spare + digits.TRIAL_POINTS * size:
-                self._try_digits(min(int(budget) // 3, room - spare))
-            if self.least_shares is not None:
+            room = int(budget) - stored_count(call.monitor.checkpoint)
+            if min(int(budget) // 2, room) > spare + TRIAL_POINTS * size:
+                self.trial = Trial.of(call, min(int(budget) // 3, room - spare))
+            if self.trial.least_shares is not None:
                 spare = max(
-                    spare, min(spare + COARSE_POINTS * size, int(budget) // 4, room - self._trial_calls)
+                    spare, min(spare + COARSE_POINTS * size, int(budget) // 4, room - self.trial.calls)
                 )
-        held_back = xp.where(self._affords, np.int32(spare + self._trial_calls), np.int32(self._first_call))
+        held_back = xp.where(self._affords, np.int32(spare + self.trial.calls), np.int32(self._first_call))
         self.search_budget = xp.where(budget >= NO_BUDGET - 1, budget, budget - held_back)
         """Differences for the covariance are evaluations too, unless the budget is too small to spare them."""
-
-    def _try_digits(self, most_calls: int) -> None:
-        call = self._call
-        variables, box = call.setup.plan.variables, Box.of(call.settings.box)
-        x = box.x0 if variables.has_x0 else _somewhere(box)
-        is_integer = np.isin(np.arange(len(x)), variables.integers)
-        x = np.where(is_integer, np.clip(np.round(x), np.ceil(box.lower), np.floor(box.upper)), x)
-        limits = (np.where(is_integer, x, side) for side in (box.lower, box.upper))
-        with linearising.host_sampler(call.functions, False) as sampler:
-            counted = Counted(sampler)
-            # An error is for the search to meet, which knows how to report it.
-            with contextlib.suppress(Exception):
-                if (sample := next(counted([x]))).output is not None:
-                    place = linearising.sampled_place(counted, x, sample, *limits)
-                    self._coarseness = digits.measure(place, ~is_integer, self._coarseness, most_calls - 1)
-        self._trial_calls = counted.calls
-        if self._coarseness.steps.any():
-            lengths = lengths_at(variables, call.settings.box, x[None])[0]
-            self.least_shares = SEARCH_SHARE * self._coarseness.steps / lengths
 
     def __call__(self, result: Result) -> Fit:
         call = self._call
@@ -122,7 +97,7 @@ class Finish:
                 call.settings.tolerance,
                 is_wanted & self._affords,
                 status == int(Status.CONVERGED),
-                self._budget - nfev.astype(np.int32) - self._first_call - self._trial_calls,
+                self._budget - nfev.astype(np.int32) - self._first_call - self.trial.calls,
             )
             output, found, calls, added = (
                 self._in_python(solution, result) if xp is np else self._in_trace(solution)
@@ -132,7 +107,7 @@ class Finish:
                 "covariance": found.errors.covariance,
                 "stderr": per_variable(layout, found.errors.stderr),
                 "dof": found.dof,
-                "nfev": (nfev + calls + self._first_call + self._trial_calls).astype(nfev.dtype),
+                "nfev": (nfev + calls + self._first_call + self.trial.calls).astype(nfev.dtype),
                 "_roles": found.errors.roles,
                 "_details": found.details,
             }
@@ -155,14 +130,14 @@ class Finish:
             if output is None:
                 return Findings(None, found, 0, dict.fromkeys(("noise", "aic", "bic"), found.level))
             if solution.is_wanted:
-                survey = _Survey(
+                survey = Survey(
                     self._residuals,
                     self._is_weighted,
                     self._by_differences,
                     solution,
                     Counted(sampler),
                     equality,
-                    self._coarseness,
+                    self.trial.coarseness,
                 )
                 best = first = survey.at(solution.x, sample)
                 # These steps know nothing of constraints, and their samples bring no aux.
@@ -170,11 +145,11 @@ class Finish:
                     best = polished(survey.visit, first, survey.blur(first))
                 output, found, calls = best.output, best.assessment._replace(step=None), survey.sampler.calls
                 fields = {"njev": np.asarray(result.njev) + np.int32(survey.visits)}
-                if np.any(survey.coarseness.steps[self._coarseness.steps == 0]):
+                if np.any(survey.coarseness.steps[self.trial.coarseness.steps == 0]):
                     # The slopes of the search were noise, so its local searches are no evidence.
                     fields["confirmed"] = np.asarray(False)
                 if best is not first:
-                    nfev = int(result.nfev) + calls + self._first_call + self._trial_calls
+                    nfev = int(result.nfev) + calls + self._first_call + self.trial.calls
                     fields |= moved_to(result, call.functions.layout, best, nfev)
         with np.errstate(all="ignore"):
             fields |= _of_noise(
@@ -186,7 +161,11 @@ class Finish:
         call = self._call
         model, scale = call.model, self._residuals.f_scale
         assert model is not None
-        kind = dataclasses.replace(self._residuals, f_scale=None), self._is_weighted
+        kind = (
+            dataclasses.replace(self._residuals, f_scale=None),
+            self._is_weighted,
+            call.setup.plan.variables.integers,
+        )
         program: Any = functools.partial(_traced, model, *kind)
         # The user's own loss may read other data by the next call, so no program is kept for it.
         if not isinstance(self._residuals.loss, Static):
@@ -194,76 +173,28 @@ class Finish:
         return program(call.inputs, solution, scale and scale.value)
 
 
-@dataclasses.dataclass
-class _Survey:
-    """Assesses concrete points, and counts the evaluations that takes."""
-
-    residuals: Residuals
-    is_weighted: bool
-    by_differences: bool
-    solution: Solution
-    sampler: Counted
-    equality: np.ndarray
-    coarseness: Coarseness
-    visits: int = 0
-
-    def at(self, x: np.ndarray, sample: Sample) -> Visit:
-        solution, slopes = self.solution._replace(x=x), None
-        with np.errstate(all="ignore"):
-            if self.by_differences:
-                slopes = self._slopes(
-                    linearising.sampled_place(self.sampler, x, sample, *_limits(solution, np))
-                )
-                # However the search ended, with few digits it is worth the last steps.
-                solution = solution._replace(
-                    has_converged=solution.has_converged | self.coarseness.steps.any()
-                )
-            found = assess(self.residuals, self.is_weighted, solution, sample, slopes, self.equality, np)
-            return Visit(x, np.sum(self.residuals(sample.output, np) ** 2), sample.output, found)
-
-    def visit(self, x: np.ndarray) -> Visit | None:
-        if 1 + POINTS * len(x) * self.by_differences > self._spare_calls:
-            return None
-        x = np.clip(x, self.solution.lower, self.solution.upper).astype(self.solution.x.dtype)
-        sample = next(self.sampler([x]))
-        self.visits += 1
-        return (
-            None if sample.output is None or not np.isfinite(sample.values(np)).all() else self.at(x, sample)
-        )
-
-    def blur(self, visit: Visit) -> float:
-        """How far noise in the function may have lowered the value."""
-        return LUCK * 2 * float(visit.value) ** 0.5 * self.coarseness.noise
-
-    @property
-    def _spare_calls(self) -> int:
-        return int(self.solution.spare_calls) - self.sampler.calls
-
-    def _slopes(self, place: digits.Place) -> Slopes:
-        """At the first place, it measures the digits of the variables whose slopes are in doubt."""
-        known = self.coarseness
-        slopes = place.all_slopes(known.steps, self._spare_calls)
-        if self.visits:
-            return slopes
-        # Enough must be left to take the slopes again, and for one step.
-        most_calls = self._spare_calls - 1 - 2 * POINTS * len(place.x)
-        self.coarseness = digits.measure(place, place.doubts(slopes) > digits.ROUGH, known, most_calls)
-        return (
-            slopes if self.coarseness is known else place.all_slopes(self.coarseness.steps, self._spare_calls)
-        )
-
-
 def _traced(
-    model: Model, residuals: Residuals, is_weighted: bool, inputs: Inputs, solution: Solution, f_scale: Any
+    model: Model,
+    residuals: Residuals,
+    is_weighted: bool,
+    integers: tuple[int, ...],
+    inputs: Inputs,
+    solution: Solution,
+    f_scale: Any,
 ) -> Findings:
     residuals = dataclasses.replace(residuals, f_scale=None if f_scale is None else Static(f_scale))
     x, equality = solution.x, np.array(model.equality, bool)
     sample, slopes, calls = linearising.traced_sample(model, inputs, x), None, jnp.int32(0)
     if model.difference_points:
         slopes = linearising.traced_differences(
-            model, inputs, x, sample, *_limits(solution, jnp), solution.spare_calls
+            model, inputs, x, sample, *solution.limits(jnp), solution.spare_calls
         )
         calls = jnp.where(solution.is_wanted, slopes.calls, 0)
+    if integers:
+        points = neighbours(solution, integers, jnp)
+        outputs = jax.lax.map(lambda point: flat_residuals(model.output(inputs, point), jnp), points)
+        sample, slopes = with_secants(residuals, sample, slopes, points - x[None], list(outputs), jnp)
+        calls += jnp.where(solution.is_wanted, np.int32(len(integers)), 0)
     found = assess(residuals, is_weighted, solution, sample, slopes, equality, jnp)
     fields = _of_noise(residuals, is_weighted, solution, sample.output, found.level, equality, jnp)
     return Findings(sample.output, found, calls, fields)
@@ -283,26 +214,6 @@ def _of_noise(
     if isinstance(residuals, noise.Separately):
         level = noise.levels(output, xp)
     return {"noise": xp.ones_like(level) if is_weighted else level, "aic": aic, "bic": bic}
-
-
-def _stored_calls(checkpoint: Any) -> int:
-    """Zero if there is no such file. Its faults are for the search to report."""
-    with contextlib.suppress(OSError, TypeError, ValueError, KeyError):
-        return int(storage.read(Path(checkpoint).expanduser())["best.nfev"])
-    return 0
-
-
-def _somewhere(box: Box) -> np.ndarray:
-    """A point of the start region. It is off the centre, where a height of zero would hide the other variables."""
-    lower, upper = np.maximum(box.lower, box.start_lower), np.minimum(box.upper, box.start_upper)
-    with np.errstate(all="ignore"):
-        inside = 0.62 * lower + 0.38 * upper
-    return np.where(np.isfinite(inside), inside, np.clip(1, lower, upper)).astype(lower.dtype)
-
-
-def _limits(solution: Solution, xp: ModuleType) -> tuple[Any, Any]:
-    """The bounds for differences, in which integers cannot move."""
-    return tuple(xp.where(solution.integer, solution.x, side) for side in (solution.lower, solution.upper))
 
 
 def _is_array(leaf: Any) -> bool:

@@ -97,7 +97,7 @@ def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:
     while True:
         finish = Finish(call, residuals, is_weighted)
         settings = call.settings._replace(budget=finish.search_budget)
-        if (result := solve(call._replace(settings=settings), finish.least_shares)) is not None:
+        if (result := solve(call._replace(settings=settings), finish.trial.least_shares)) is not None:
             with own_settings():
                 return finish(result)
         call = by_differences(call)

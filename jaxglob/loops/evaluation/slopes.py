@@ -45,11 +45,14 @@ class Lowest(NamedTuple):
         return Lowest(jnp.minimum(self.sound, least[0]), jnp.minimum(self.blind, least[1]))
 
     def judged(self, result: Result) -> Result:
-        has_ended_well = (result.status == int(Status.CONVERGED)) | (result.status == int(Status.MAX_EVALS))
-        is_doubtful = has_ended_well & (self.blind < self.sound)
-        return dataclasses.replace(
-            result, status=jnp.where(is_doubtful, int(Status.NO_GRADIENT), result.status)
-        )
+        return without_gradient(result, self.blind < self.sound)
+
+
+def without_gradient(result: Result, is_blind: Any) -> Result:
+    """Searches that stop for want of a gradient may well agree, but not on a minimum."""
+    has_ended_well = (result.status == int(Status.CONVERGED)) | (result.status == int(Status.MAX_EVALS))
+    status = jnp.where(is_blind & has_ended_well, int(Status.NO_GRADIENT), result.status)
+    return dataclasses.replace(result, status=status, confirmed=result.confirmed & ~is_blind)
 
 
 def _is_free(plan: Plan, box: Box) -> Any:
@@ -80,10 +83,13 @@ class Slopes:
         return all(fails(self._anywhere(number)) for number in range(LOOKS))
 
     def fail_around(self, result: Result) -> bool:
+        return self._affords_differences and bool(self.is_blind_around(result))
+
+    def is_blind_around(self, result: Result) -> np.bool_:
         """Whether the search ended where it had no derivative, and not just on a kink."""
         best = self._flat(result.x)
         points = best, best + NEARBY * (self._anywhere(0) - best)
-        return self._affords_differences and all(np.isnan(self._at(x, True)).any() for x in points)
+        return np.bool_(all(np.isnan(self._at(x, True)).any() for x in points))
 
     def report(self, result: Result) -> None:
         """Warn if JAX's own derivative is NaN at the best point. Elsewhere, as in a distant overflow, that is usual."""

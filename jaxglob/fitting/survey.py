@@ -1,0 +1,87 @@
+"""Assessing a fit at concrete points, within the evaluations that the budget has left."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxglob.fitting import digits, linearising
+from jaxglob.fitting.assessing import Solution, assess
+from jaxglob.fitting.differences import POINTS, Slopes
+from jaxglob.fitting.digits import Coarseness
+from jaxglob.fitting.linearising import Counted, Sample
+from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.polishing import Visit
+from jaxglob.fitting.secants import neighbours, with_secants
+
+LUCK = 6
+"""Empirical: by how many deviations of its noise the lowest of many values may be too low."""
+
+
+@dataclasses.dataclass
+class Survey:
+    residuals: Residuals
+    is_weighted: bool
+    by_differences: bool
+    solution: Solution
+    sampler: Counted
+    equality: np.ndarray
+    coarseness: Coarseness
+    visits: int = 0
+
+    def at(self, x: np.ndarray, sample: Sample) -> Visit:
+        solution, slopes = self.solution._replace(x=x), None
+        with np.errstate(all="ignore"):
+            if self.by_differences:
+                slopes = self._slopes(
+                    linearising.sampled_place(self.sampler, x, sample, *solution.limits(np))
+                )
+                # However the search ended, with few digits it is worth the last steps.
+                solution = solution._replace(
+                    has_converged=solution.has_converged | self.coarseness.steps.any()
+                )
+            sample, slopes = self._with_secants(solution, sample, slopes)
+            found = assess(self.residuals, self.is_weighted, solution, sample, slopes, self.equality, np)
+            return Visit(x, np.sum(self.residuals(sample.output, np) ** 2), sample.output, found)
+
+    def visit(self, x: np.ndarray) -> Visit | None:
+        if 1 + POINTS * len(x) * self.by_differences + self.solution.integer.sum() > self._spare_calls:
+            return None
+        x = np.clip(x, self.solution.lower, self.solution.upper).astype(self.solution.x.dtype)
+        sample = next(self.sampler([x]))
+        self.visits += 1
+        return (
+            None if sample.output is None or not np.isfinite(sample.values(np)).all() else self.at(x, sample)
+        )
+
+    def blur(self, visit: Visit) -> float:
+        """How far noise in the function may have lowered the value."""
+        return LUCK * 2 * float(visit.value) ** 0.5 * self.coarseness.noise
+
+    @property
+    def _spare_calls(self) -> int:
+        return int(self.solution.spare_calls) - self.sampler.calls
+
+    def _with_secants(self, solution: Solution, sample: Sample, slopes: Slopes | None) -> tuple[Sample, Any]:
+        integers = tuple(np.flatnonzero(solution.integer & (solution.lower < solution.upper)).tolist())
+        if not 0 < len(integers) <= self._spare_calls:
+            return sample, slopes
+        points = neighbours(solution, integers, np)
+        # A neighbour at which the function fails is no place for the integer to be.
+        outputs = [
+            sample.output if each.output is None else each.output for each in self.sampler(list(points))
+        ]
+        return with_secants(self.residuals, sample, slopes, points - solution.x[None], outputs, np)
+
+    def _slopes(self, place: digits.Place) -> Slopes:
+        """At the first place, it measures the digits of the variables whose slopes are in doubt."""
+        known = self.coarseness
+        slopes = place.all_slopes(known.steps, self._spare_calls)
+        if self.visits:
+            return slopes
+        # Enough must be left to take the slopes again, and for one step.
+        most_calls = self._spare_calls - 1 - 2 * POINTS * len(place.x)
+        self.coarseness = digits.measure(place, place.doubts(slopes) > digits.ROUGH, known, most_calls)
+        return (
+            slopes if self.coarseness is known else place.all_slopes(self.coarseness.steps, self._spare_calls)
+        )
