@@ -82,6 +82,17 @@ def test_ruined_data_are_refused_where_float64_cannot_be_had(case, way):
             getattr(jax, way)(fit)(np.arange(2) if way == "vmap" else 0)
 
 
+def test_dates_that_were_rounded_before_the_call_are_refused():
+    def fit(t):
+        return least_squares(decay, bounds=[(0, 10), (1, 1000)], args=(t, DECAY), **FEW)
+
+    with pytest.raises(ValueError, match="rounded them away"):
+        fit(jnp.asarray(SECONDS))
+    fits = jax.vmap(fit)(np.array([SECONDS, SECONDS - SECONDS[0], np.full(200, 1e9)]))
+    assert (fits.status == jaxglob.Status.INVALID_INPUT).tolist() == [True, False, False]
+    assert "float32 has rounded" in fits.message[0] and not fits.success[0]
+
+
 def converted(array):
     """The dtype in which JAX reads it now."""
     program = jax.make_jaxpr(lambda x: jax.lax.optimization_barrier((x, array))[1])(1.0)
@@ -141,6 +152,7 @@ def test_a_range_of_a_few_float32_numbers_is_refused():
         (101_325 + NOISE * 3, None),
         (1985 + np.arange(360) / 12, None),
         (1e9 * NOISE, None),
+        (3e6 + 1e3 * NOISE, None),
         (np.arange(5), None),
         (np.array([np.inf, 1.0]), None),
     ],

@@ -7,12 +7,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.api.preparing import Call, traced
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.tracing.conversions import may_switch_x64
-from jaxglob.tracing.narrowing import refuse_narrowing
+from jaxglob.tracing.narrowing import has_narrowed_tracers, refuse_narrowed, refuse_narrowing
 from jaxglob.tracing.programs import trace
 from jaxglob.xla.switch import default_platform
 from jaxglob.xla.unstable import is_transformed
@@ -33,11 +34,22 @@ def in_precision(prepare: Callable[[], Call], run: Callable[[Call], Outcome]) ->
         if call.on_host:
             return run(call)  # A black box runs under the user's settings.
         if (wide := _traced_in_float64(call)) is not None:
-            return _run_in_float64(run, wide)
+            return _run_in_float64(run, _on_sound_data(wide))
     call = traced(prepare())
     if call.model is not None:
         refuse_narrowing(call.functions, call.model, call.inputs)
-    return run(call)
+    return run(_on_sound_data(call))
+
+
+def _on_sound_data(call: Call) -> Call:
+    if call.model is not None:
+        refuse_narrowed(call.model, call.inputs)
+    if (is_ruined := has_narrowed_tracers(call.inputs)) is None:
+        return call
+    # A budget of 0 gives the status INVALID_INPUT.
+    return call._replace(
+        settings=call.settings._replace(budget=jnp.where(is_ruined, 0, call.settings.budget))
+    )
 
 
 def _traced_in_float64(call: Call) -> Call | None:

@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
         INTERRUPTED: Ctrl-C did.
         INFEASIBLE: No point was feasible.
         NO_FINITE_VALUE: Every value was NaN, infinite or not real.
-        INVALID_INPUT: Traced bounds, `x0` or `max_evals` made no sense.
+        INVALID_INPUT: Traced bounds, `x0`, `max_evals` or data made no sense.
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
         NO_GRADIENT: The gradient was NaN at the lowest points, and differences could not take its place.
@@ -55,7 +55,10 @@ _MESSAGES = {
     Status.INTERRUPTED: "The search was interrupted.",
     Status.INFEASIBLE: "No feasible point was found; x is the least violating. Check the constraints or search longer.",
     Status.NO_FINITE_VALUE: "fun was NaN, infinite or not real at every point. Check it, or start where it is finite.",
-    Status.INVALID_INPUT: "Nothing was evaluated: reversed or NaN bounds, x0 outside them, or a budget below 1.",
+    Status.INVALID_INPUT: (
+        "Nothing was evaluated: reversed or NaN bounds, x0 outside them, a budget below 1, or data whose differences "
+        "float32 has rounded away."
+    ),
     Status.DIVERGED: "fun fell without limit as x ran off, so it has no minimum. Check its sign, or give bounds.",
     Status.FLAT: "fun had one value at every point tried. Check that it depends on x, or start where it varies.",
     Status.NO_GRADIENT: "JAX's gradient was NaN where fun was lowest, so x may be no minimum. Pass jac='3-point'.",

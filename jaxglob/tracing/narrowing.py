@@ -1,10 +1,11 @@
-"""With x64 off, JAX narrows 64-bit data without a word. This refuses the data that would not survive it."""
+"""With x64 off, JAX narrows 64-bit data without a word. This finds the data that do not survive it."""
 
 import contextlib
-from collections.abc import Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.tracing.conversions import arrays_in, may_switch_x64
@@ -12,29 +13,54 @@ from jaxglob.tracing.model import Inputs, Model
 from jaxglob.tracing.programs import Functions, trace
 
 # Rounding may take this share of the range of a series. A date, which loses whole fractions of its unit, may lose less.
-MOST_LOST, MOST_LOST_OF_A_DATE, DATE_ROUNDING = 1e-3, 1e-5, 1 / 16
+MOST_LOST, MOST_LOST_OF_A_DATE, DATE_ROUNDING = 1e-3, 1e-4, 1 / 16
 LEVEL = 1e-10
 """A series whose range is below this share of its size is constant, but for the rounding that made it."""
-LEAST_OFFSET = 1e4
-"""Of a series that is narrow already. Below it, one that is nearly constant is more likely a step or a weight."""
 MOST_COLUMNS = 16
 """Of a table whose columns are separate series."""
+FEWEST_DATES, MOST_FETCHED = 8, 2**20
+"""The entries of an array that is judged after its narrowing, and of one that is read from its device for that."""
+
+_ADVICE = 'Subtract its offset or change its units in NumPy, or call jax.config.update("jax_enable_x64", True) first.'
 
 
 def refuse_narrowing(functions: Functions, model: Model, inputs: Inputs) -> None:
+    """For a call that stays in float32."""
     given = jax.tree.leaves((functions.args, functions.data))
     known = set(map(id, given))
-    inner = [array for contents in model.contents for array in contents.arrays]
-    enclosed = [array for array in (*inputs, *inner) if _is_series(array) and id(array) not in known]
+    enclosed = [array for array in _data(model, inputs) if _is_series(array) and id(array) not in known]
     originals = _before_narrowing(functions) if enclosed else []
     harms = [(array, _harm(array)) for array in (*given, *(originals or ())) if _is_series(array)]
     harms += [(array, _signs_of_harm(np.asarray(array))) for array in enclosed if originals is None]
     for array, harm in harms:
         if harm:
             raise ValueError(
-                f"JAX would narrow an array of shape {array.shape} to 32 bits: {harm}. Subtract its offset or change "
-                'its units in NumPy, or start your program with jax.config.update("jax_enable_x64", True).'
+                f"JAX would narrow an array of shape {array.shape} to 32 bits: {harm}. {_ADVICE}"
             )
+
+
+def refuse_narrowed(model: Model, inputs: Inputs) -> None:
+    """Dates that were rounded before the call, as by `jnp.asarray`."""
+    for array in filter(_may_hold_dates, _data(model, inputs)):
+        is_traced = isinstance(array, jax.core.Tracer)
+        if is_traced or array.size > MOST_FETCHED or not getattr(array, "is_fully_addressable", True):
+            continue
+        if _holds_rounded_dates(np.asarray(jax.device_get(array)), np):
+            raise ValueError(
+                f"An array of shape {array.shape} has differences too small beside its size for float32, which has "
+                f"rounded them away. {_ADVICE}"
+            )
+
+
+def has_narrowed_tracers(inputs: Inputs) -> Any:
+    """As `refuse_narrowed`, for the arguments of the user's `jit`. None if there are none to look at."""
+    traced = [array for array in inputs if isinstance(array, jax.core.Tracer) and _may_hold_dates(array)]
+    flags = [_holds_rounded_dates(jax.lax.stop_gradient(array), jnp) for array in traced]
+    return jnp.stack(flags).any() if flags else None
+
+
+def _data(model: Model, inputs: Inputs) -> list[Any]:
+    return [*inputs, *(array for contents in model.contents for array in contents.arrays)]
 
 
 def _before_narrowing(functions: Functions) -> list[Any] | None:
@@ -60,39 +86,42 @@ def _harm(array: np.ndarray) -> str | None:
     largest = np.abs(array[np.isfinite(array)]).max(initial=0)
     if largest > np.finfo(np.float32).max or 0 < largest < np.finfo(np.float32).tiny:
         return f"a size of {largest:.3g} is beyond the range of float32"
-    for series in _series_in(array.real):
-        is_constant = np.ptp(series) <= LEVEL * np.abs(series).max()
-        if not is_constant and (loss := _loss(series, np.abs(series - series.astype(np.float32)).max())):
-            return loss
+    for row in _as_series(array.real):
+        series = row[np.isfinite(row)]
+        if not series.size or (spread := np.ptp(series)) <= LEVEL * np.abs(series).max():
+            continue
+        error = np.abs(series - series.astype(np.float32)).max()
+        if error > (MOST_LOST_OF_A_DATE if error >= DATE_ROUNDING else MOST_LOST) * spread:
+            return f"values near {series[0]:.8g} that span {spread:.3g} would move by up to {error:.3g}"
     return None
 
 
 def _signs_of_harm(array: np.ndarray) -> str | None:
-    """For an array that JAX has narrowed already."""
+    """For one of NumPy's that is known only as JAX has narrowed it."""
     if array.dtype == np.int32 and np.ptp(array.astype(np.int64)) > 2**31:
         return "its whole numbers would wrap round"
-    for series in _series_in(array) if array.dtype == np.float32 else ():
-        size = np.abs(series).max()
-        error = np.spacing(size) / 2
-        if (
-            size >= LEAST_OFFSET
-            and (np.ptp(series) > 0 or error >= DATE_ROUNDING)
-            and (loss := _loss(series, error))
-        ):
-            return loss
+    if _may_hold_dates(array) and _holds_rounded_dates(array, np, may_be_level=True):
+        return "its differences would be rounded away"
     return None
 
 
-def _loss(series: np.ndarray, error: float) -> str | None:
-    spread = np.ptp(series.astype(np.float64))
-    if error <= (MOST_LOST_OF_A_DATE if error >= DATE_ROUNDING else MOST_LOST) * spread:
-        return None
-    return f"values near {series[0]:.8g} that span about {spread:.3g} would move by up to {error:.3g}"
+def _may_hold_dates(array: Any) -> bool:
+    return getattr(array, "dtype", None) == np.float32 and array.size >= FEWEST_DATES
 
 
-def _series_in(array: np.ndarray) -> Iterator[np.ndarray]:
-    """Their finite entries."""
-    is_table = array.ndim == 2 and min(array.shape) <= MOST_COLUMNS < max(array.shape)
-    for series in (array if len(array) <= MOST_COLUMNS else array.T) if is_table else [array]:
-        if (finite := series[np.isfinite(series)]).size > 1:
-            yield finite
+def _holds_rounded_dates(array: Any, xp: ModuleType, may_be_level: bool = False) -> Any:
+    rows = _as_series(array)
+    is_finite = xp.isfinite(rows)
+    low, high = xp.where(is_finite, rows, np.inf).min(axis=1), xp.where(is_finite, rows, -np.inf).max(axis=1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        error, spread = xp.spacing(xp.minimum(xp.abs(low), xp.abs(high))) / 2, high - low
+        return xp.any(
+            (error >= DATE_ROUNDING) & (error > MOST_LOST_OF_A_DATE * spread) & ((spread > 0) | may_be_level)
+        )
+
+
+def _as_series(array: Any) -> Any:
+    """As rows."""
+    if array.ndim == 2 and min(array.shape) <= MOST_COLUMNS < max(array.shape):
+        return array if len(array) <= MOST_COLUMNS else array.T
+    return array.reshape(1, -1)
