@@ -188,6 +188,12 @@ def test_a_function_that_x64_would_change_stays_in_float32(fun):
     assert result.fun == pytest.approx(float(fun(result.x)), rel=1e-6)
 
 
+def test_iterators_are_read_whole_in_float32_too():
+    starts = (jnp.full(2, start, np.float32) for start in (1.0, 1.5))
+    result = minimize(jnp.sum, bounds=zip([1, 1], [2, 2], strict=True), starts=starts, **FEW)
+    assert result.fun == 2
+
+
 def test_a_mistake_is_not_blamed_on_float32():
     with pytest.raises(TypeError, match="JAX cannot trace fun"):
         minimize(lambda x: np.exp(x[0]), bounds=[(2459000, 2459000.1)])

@@ -1,6 +1,5 @@
 """The one call."""
 
-import functools
 import inspect
 import os
 from collections.abc import Callable, Sequence
@@ -10,7 +9,7 @@ import jax
 
 from jaxglob.api.arguments import refuse_unknown
 from jaxglob.api.precision import in_precision
-from jaxglob.api.preparing import Call, by_differences, prepare
+from jaxglob.api.preparing import Call, by_differences
 from jaxglob.api.solving import solve
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
@@ -92,8 +91,8 @@ def minimize(
     """
     if unknown:
         refuse_unknown(unknown, list(inspect.signature(minimize).parameters)[:-1])
-    prepared = functools.partial(
-        prepare,
+    return in_precision(
+        _search,
         fun,
         x0,
         bounds=bounds,
@@ -118,7 +117,6 @@ def minimize(
         checkpoint=checkpoint,
         loop=loop,
     )
-    return in_precision(prepared, _search)
 
 
 def _search(call: Call) -> Result:

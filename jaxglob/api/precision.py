@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.api.preparing import Call, traced
+from jaxglob.api.preparing import Call, prepare, traced
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.tracing.conversions import may_switch_x64
 from jaxglob.tracing.narrowing import has_narrowed_tracers, refuse_narrowed, refuse_narrowing
@@ -21,21 +21,24 @@ from jaxglob.xla.unstable import is_transformed
 Outcome = TypeVar("Outcome")
 
 _HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+_SEQUENCES = ("bounds", "start_region", "starts", "constraints")
 
 
-def in_precision(prepare: Callable[[], Call], run: Callable[[Call], Outcome]) -> Outcome:
-    """`run` the traced call: in float64, or else on data that float32 can hold."""
+def in_precision(run: Callable[[Call], Outcome], fun: Any, x0: Any, **options: Any) -> Outcome:
+    """`run` the call that the arguments of `minimize` make: in float64, or else on data that float32 can hold."""
     if jax.enable_x64.value:
-        return run(traced(prepare()))
+        return run(traced(prepare(fun, x0, **options)))
+    # They may be read twice, which `bounds=zip(lower, upper)` would not survive.
+    options |= {name: list(options[name]) for name in _SEQUENCES if isinstance(options[name], Iterator)}
     # Inside a trace, x64 would clash with the arrays of the caller.
     if default_platform() in _HAVE_FLOAT64 and not is_transformed():
         with jax.enable_x64(True):
-            call = prepare()
+            call = prepare(fun, x0, **options)
         if call.on_host:
             return run(call)  # A black box runs under the user's settings.
         if (wide := _traced_in_float64(call)) is not None:
             return _run_in_float64(run, _on_sound_data(wide))
-    call = traced(prepare())
+    call = traced(prepare(fun, x0, **options))
     if call.model is not None:
         refuse_narrowing(call.functions, call.model, call.inputs)
     return run(_on_sound_data(call))

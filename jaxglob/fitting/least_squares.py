@@ -7,7 +7,7 @@ from typing import Any
 from jaxglob.api.arguments import refuse_unknown
 from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import in_precision
-from jaxglob.api.preparing import Call, by_differences, prepare
+from jaxglob.api.preparing import Call, by_differences
 from jaxglob.api.solving import solve
 from jaxglob.fitting.finishing import Finish
 from jaxglob.fitting.losses import Residuals
@@ -88,8 +88,8 @@ def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, op
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
     options = options | {"method": _method(options.get("method", "auto"), options.get("constraints", ()))}
-    prepared = functools.partial(prepare, SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
-    return in_precision(prepared, functools.partial(_fit, residuals, is_weighted))
+    run = functools.partial(_fit, residuals, is_weighted)
+    return in_precision(run, SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
 
 
 def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:

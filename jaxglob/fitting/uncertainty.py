@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import in_precision
-from jaxglob.api.preparing import Call, prepare
+from jaxglob.api.preparing import Call
 from jaxglob.engine.memory import check_hessian
 from jaxglob.fitting.covariance import Errors, errors_along
 from jaxglob.fitting.information import Expansion, directions_and_roles
@@ -20,7 +20,6 @@ from jaxglob.tracing.derivative import Derivative
 from jaxglob.tracing.fingerprint import Contents, fingerprint_with_constants
 from jaxglob.tracing.model import Inputs, Model
 from jaxglob.xla import failures
-from jaxglob.xla.unstable import is_transformed
 
 ROWS_AT_ONCE = 16
 """Of the Hessian. Each holds a copy of all that the function computes on the way to its value."""
@@ -65,21 +64,16 @@ def uncertainty(
     if x is None or hasattr(x, "nfev"):
         raise TypeError("x must be the minimiser itself, such as result.x.")
     options = (minimize.__kwdefaults__ or {}) | {"args": args, "bounds": bounds, "constraints": constraints}
-
-    def prepared() -> Call:
-        if (call := prepare(fun, x, **options)).on_host:
-            raise TypeError(_NO_HESSIAN)
-        # A plain call inverts the Hessian in NumPy.
-        on_accelerator, functions = is_transformed() and call.setup.plan.on_accelerator, call.functions
-        check_hessian(on_accelerator, functions.layout.size, functions.dtype, bool(functions.forms))
-        return call
-
-    return in_precision(prepared, _uncertainty)
+    return in_precision(_uncertainty, fun, x, **options)
 
 
 def _uncertainty(call: Call) -> Uncertainty:
     model, inputs, box, layout = call.model, call.inputs, Box.of(call.settings.box), call.functions.layout
-    assert model is not None
+    if model is None:
+        raise TypeError(_NO_HESSIAN)
+    # A plain call inverts the Hessian in NumPy.
+    on_accelerator = call.is_transformed and call.setup.plan.on_accelerator
+    check_hessian(on_accelerator, layout.size, call.functions.dtype, bool(model.equality))
     errors = (_traced_errors if call.is_transformed else _plain_errors)(model, inputs, box)
     parts = layout.unflatten(box.x0), errors.covariance, per_variable(layout, errors.stderr), errors.roles
     return Uncertainty(
