@@ -52,3 +52,10 @@ def test_masked_residuals_are_refused():
     for fun, args in ((lambda x: residuals(x, y), ()), (residuals, (y,))):
         with pytest.raises((TypeError, ValueError), match="mask"):
             fit_locally(fun, START, args=args)
+
+
+@pytest.mark.crossing
+def test_constraints_from_a_generator_are_kept():
+    limits = (jaxglob.Inequality(lambda x, i=i: x[i] - POPT[i] / 2) for i in range(2))
+    fit = jaxglob.least_squares(residuals, START, constraints=limits, max_evals=3000)
+    assert np.all(fit.x[:2] <= POPT[:2] / 2 + 1e-6)

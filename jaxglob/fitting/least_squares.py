@@ -15,7 +15,7 @@ from jaxglob.fitting.noise import read_noise
 from jaxglob.fitting.result import Fit
 from jaxglob.methods import Auto
 from jaxglob.methods.fits import AutoFit
-from jaxglob.problem.constraints import read_constraints
+from jaxglob.problem.constraints import listed, read_constraints
 from jaxglob.problem.objective import SumOfSquares
 from jaxglob.solvers.compiling import own_settings
 
@@ -87,7 +87,11 @@ def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, op
     if not callable(fun):
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
-    options = options | {"method": _method(options.get("method", "auto"), options.get("constraints", ()))}
+    constraints = list(listed(options.get("constraints")))  # A generator can be read only once.
+    options = options | {
+        "constraints": constraints,
+        "method": _method(options.get("method", "auto"), constraints),
+    }
     run = functools.partial(_fit, residuals, is_weighted)
     return in_precision(run, SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
 
