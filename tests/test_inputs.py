@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxglob
 from jaxglob import Bounds, Equality, Inequality, blackbox
-from jaxglob.api.preparing import prepare
+from jaxglob.api.preparing import prepare, traced
 from jaxglob.problem.variables import read_variables
 from tests.guesses import Guesses
 
@@ -47,7 +47,7 @@ def least_squares(fun, x0=None, **options):
 
 def prepared(fun, x0=None, **options):
     """The call as it was read, without a search."""
-    return prepare(fun, x0, **jaxglob.minimize.__kwdefaults__ | {"method": ONE_SEARCH} | options)
+    return traced(prepare(fun, x0, **jaxglob.minimize.__kwdefaults__ | {"method": ONE_SEARCH} | options))
 
 
 def sides(x0=None, bounds=None, start_region=None, integrality=None, **more):

@@ -8,7 +8,7 @@ import numpy as np
 import jaxglob
 from benchmarks.gpu.h100 import as_on_a_gpu
 from benchmarks.gpu.programs import BUDGET, Program, box_and_shift, keywords, shifted
-from jaxglob.api.preparing import prepare
+from jaxglob.api.preparing import prepare, traced
 from jaxglob.engine.padding import solver_plan, solver_settings, with_room
 from jaxglob.loops.compiled import START, CompiledLoop
 from jaxglob.loops.evaluation.chunks import Setup
@@ -31,7 +31,7 @@ def search(method: str, objective: str, size: int) -> Program:
         given = inspect.signature(jaxglob.minimize).bind(fun, **keywords(method, *box_and_shift(size, seed)))
         given.apply_defaults()
         with as_on_a_gpu():
-            call = prepare(*given.args, **given.kwargs)
+            call = traced(prepare(*given.args, **given.kwargs))
         plan = with_room(call.setup.plan, call.settings)
         return call, plan, concrete(solver_settings(plan, call.settings))
 
