@@ -61,7 +61,10 @@ def test_a_checkpoint_opens_whole_and_goes_on(kind, tmp_path):
     assert_holds(make.solve(kind, checkpoint=path), stored, calls_for_errors(kind))
     budget = int(stored["best.nfev"]) + 500
     longer = make.solve(kind, max_evals=budget, checkpoint=path)
-    assert longer.nfev == budget and longer.maxcv <= max(stored["best.maxcv"], 1e-6)
+    has_ended = (
+        "vns" in kind and longer.status == jaxglob.Status.CONVERGED and longer.nfev > stored["best.nfev"]
+    )
+    assert (longer.nfev == budget or has_ended) and longer.maxcv <= max(stored["best.maxcv"], 1e-6)
     assert longer.fun <= stored["best.value"] or stored["best.maxcv"] > 1e-6
 
 
