@@ -134,7 +134,7 @@ def test_a_wide_search_has_the_same_bits_in_both_loops_and_pauses_seldom(monkeyp
     # Only the size of the state can now make a slice longer than one step.
     slices, run = [], CompiledLoop._slice
     monkeypatch.setattr(switching, "STRETCH_SECONDS", 1e-9)
-    monkeypatch.setattr(switching, "PAUSE_BYTES_A_SECOND", 1)
+    monkeypatch.setattr(switching, "TO_COPY_A_BYTE", 1)
     monkeypatch.setattr(CompiledLoop, "_slice", lambda *given: slices.append(None) or run(*given))
     np.testing.assert_array_equal(solve("compiled").x, whole.x)
     assert len(slices) <= 3
