@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxglob.methods.auto.state import State
 from tqdm import tqdm
 
 import jaxglob
@@ -19,7 +20,6 @@ from jaxglob import analysis, suites
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Method, Task
 from jaxglob.methods.auto import effort
-from jaxglob.methods.auto.state import State
 
 LEFT_OUT = {
     "all parts": -1,

@@ -4,7 +4,6 @@ import gc
 import itertools
 import os
 import re
-from pathlib import Path
 
 import jax
 import pytest
@@ -17,8 +16,6 @@ if os.environ.get("JAXGLOB_TEST_COMPILER") != "default":
         flags.append("--xla_cpu_use_fusion_emitters=false")
     given = os.environ.get("XLA_FLAGS", "").split()
     os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(given + flags))
-# The workers of a run share their solvers, and leave the user's own folder alone.
-os.environ["JAXGLOB_CACHE_DIR"] = str(Path(__file__).parents[1] / "build" / "solvers")
 # Tracing makes millions of objects that stay in JAX's caches, and each full collection walks them all.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)

@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxglob
 from jaxglob.methods import METHODS
-from jaxglob.tracing.model import Model
+from jaxglob.model.model import Model
 from tests import conftest  # noqa: F401  (float64 and strict promotion)
 from tests.guesses import Guesses
 

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxglob.engine.widths import widest
 
 import jaxglob
 from jaxglob.checkpoint import storage
-from jaxglob.engine.widths import widest
 from jaxglob.local import damped_step
 from jaxglob.local.truncated_cg import truncated_cg
-from jaxglob.loops.compiled import CompiledLoop
+from jaxglob.run.compiled import CompiledLoop
 from tests import test_contract
 from tests.guesses import Guesses
 from tests.watched import assert_same, stop_after

@@ -18,8 +18,8 @@ import scipy.sparse
 import xarray
 
 import jaxglob
-from jaxglob.loops.evaluation import objective
-from jaxglob.tracing import recognising
+from jaxglob.model import recognising
+from jaxglob.run.evaluation import objective
 from tests.guesses import Guesses
 from tests.watched import assert_same
 

@@ -13,7 +13,7 @@ import pytest
 import jaxglob
 from jaxglob import Status
 from jaxglob.checkpoint import storage
-from jaxglob.loops import monitor
+from jaxglob.run import monitor
 from tests.test_contract import CENTRE, LOWER, START, UPPER, landscape
 from tests.watched import Simulator, assert_same, solve, stop_after
 
@@ -100,7 +100,7 @@ def test_a_finished_run_repeats_or_goes_on(fun, ending, path):
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 import tests.conftest
-from jaxglob.loops import monitor
+from jaxglob.run import monitor
 from tests.watched import solve
 
 def die_at_third_file(descriptor, files=[]):

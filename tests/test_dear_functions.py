@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxglob
-from jaxglob.tracing.traits import traits_of
+from jaxglob.model.traits import traits_of
 
 
 def as_dear(fun):

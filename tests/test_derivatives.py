@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.loops.evaluation import repairs
-from jaxglob.tracing import derivative
-from jaxglob.xla import fusion, guards
+from jaxglob.model import derivative, fusion, guards
+from jaxglob.run.evaluation import repairs
 from tests.guesses import Guesses
 from tests.watched import assert_same
 

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglob
-from jaxglob.xla import switch
+from jaxglob.model import switch
 from tests.device_worker import CENTRE, CENTRES, solve, summary
 from tests.guesses import Guesses
 

@@ -4,27 +4,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxglob.engine.arrays import combination, dot
+from jaxglob.engine.large import LONG, largest_size, spread
+from jaxglob.model.duplicates import WIDE
+from jaxglob.model.fusion import isolated
+from jaxglob.model.switch import steers_kernels
 
 import jaxglob
 from jaxglob.engine.archive import CAPACITY, Archive
-from jaxglob.engine.arrays import combination, dot
-from jaxglob.engine.large import LONG, largest_size, spread
 from jaxglob.engine.ledger import Ledger
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rows import Rows
 from jaxglob.local import damped_step
 from jaxglob.local.lanes import Lanes, searching
 from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
-from jaxglob.loops import switching
-from jaxglob.loops.compiled import CompiledLoop
 from jaxglob.methods.hics.simplex import Simplex
 from jaxglob.methods.vns.interruption import Interruption
+from jaxglob.model.model import Outputs
 from jaxglob.problem.space import Space
 from jaxglob.problem.variables import read_variables
-from jaxglob.tracing.model import Outputs
-from jaxglob.xla.duplicates import WIDE
-from jaxglob.xla.fusion import isolated
-from jaxglob.xla.switch import steers_kernels
+from jaxglob.run import switching
+from jaxglob.run.compiled import CompiledLoop
 
 
 def task_of(size, on_accelerator=False, widest=None, limits=(-5, 5), x0=None):

@@ -8,8 +8,8 @@ import pytest
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.loops import monitor
 from jaxglob.methods import METHODS
+from jaxglob.run import monitor
 from tests.test_contract import CENTRE
 from tests.watched import Simulator, assert_same, solve, stop_after
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxglob.model.switch import steers_kernels
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.loops import switching
-from jaxglob.loops.compiled import CompiledLoop
-from jaxglob.xla.switch import steers_kernels
+from jaxglob.run import switching
+from jaxglob.run.compiled import CompiledLoop
 from tests.guesses import Guesses
 from tests.watched import assert_same, stop_after
 

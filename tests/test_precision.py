@@ -7,7 +7,7 @@ import pytest
 
 import jaxglob
 from jaxglob import least_squares, minimize
-from jaxglob.tracing.narrowing import _harm
+from jaxglob.model.narrowing import _harm
 from tests.guesses import Guesses
 
 NOISE = np.random.default_rng(0).normal(size=200)

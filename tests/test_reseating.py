@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxglob.methods.auto.chain import Chain
 
 import jaxglob
 from benchmarks.real import simulated
 from benchmarks.real.reference import reference_of
 from jaxglob.checkpoint import storage
-from jaxglob.methods.auto.chain import Chain
 
 
 def solve(case, **options):

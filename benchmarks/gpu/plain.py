@@ -4,16 +4,16 @@ import inspect
 from typing import Any
 
 import numpy as np
+from jaxglob.engine.padding import solver_plan, solver_settings, with_room
+from jaxglob.solvers.parts import Parts, concrete
 
 import jaxglob
 from benchmarks.gpu.h100 import as_on_a_gpu
 from benchmarks.gpu.programs import BUDGET, Program, box_and_shift, keywords, shifted
 from jaxglob.api.preparing import prepare, traced
-from jaxglob.engine.padding import solver_plan, solver_settings, with_room
-from jaxglob.loops.compiled import START, CompiledLoop
-from jaxglob.loops.evaluation.chunks import Setup
-from jaxglob.solvers.parts import Parts, concrete
-from jaxglob.tracing.model import Model
+from jaxglob.model.model import Model
+from jaxglob.run.compiled import START, CompiledLoop
+from jaxglob.run.evaluation.chunks import Setup
 
 
 class _Uncompiled(CompiledLoop):

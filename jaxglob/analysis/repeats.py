@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxglob.analysis.runs import Runs
 from jaxglob.engine.result import Result, unless_interrupted
+from jaxglob.model.context import default_platform
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.suites import Problem, get
-from jaxglob.xla.switch import default_platform
 
 _HOST_OPTIONS = ("callback", "checkpoint", "max_time", "progress")
 

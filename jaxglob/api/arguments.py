@@ -11,9 +11,9 @@ import numpy as np
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings
 from jaxglob.methods import METHODS
+from jaxglob.model.allowance import UNSEEN_CALLS
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.variables import Variables
-from jaxglob.tracing.allowance import UNSEEN_CALLS
 
 FEASIBILITY_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 
@@ -45,16 +45,14 @@ def plan_search(
     on_accelerator: bool = False,
 ) -> tuple[Plan, Settings]:
     options, structure = _read_method(method)
-    plan = Plan(variables, structure, difference_points, on_accelerator)
     price = 1 + difference_points * variables.layout.size
+    plan = Plan(variables, structure, difference_points, on_accelerator, price, UNSEEN_CALLS // price)
     budget, words = _read_budget(max_evals), _read_key(key)
     return plan, Settings(
         box,
         *_read_levels(target, feasibility_tol, box.dtype),
         budget=budget,
         key=array_module(words).asarray(words, np.uint32),
-        gradient_price=np.int32(price),
-        allowance=np.int32(UNSEEN_CALLS // price),
         options=options,
     )
 

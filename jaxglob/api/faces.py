@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglob.engine.arrays import dot
+from jaxglob.model.model import Outputs
 from jaxglob.problem.space import Space
-from jaxglob.tracing.model import Outputs
 
 MOST_DENSE = 100
 """Up to this many variables the Hessian is formed, and up to this many may rest at kinks."""
@@ -241,3 +240,8 @@ def _jacobian(problem: Problem, x: jax.Array) -> jax.Array:
 
 def _is_constrained(jacobian: jax.Array, held: Holds) -> jax.Array:
     return jnp.any(held.constraints[:, None] & (jacobian != 0), axis=0)
+
+
+def dot(first: jax.Array, second: jax.Array) -> jax.Array:
+    """A product of vectors or matrices, which a GPU must not round to TF32."""
+    return jnp.matmul(first, second, precision="highest")

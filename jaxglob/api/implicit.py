@@ -15,17 +15,17 @@ from jaxglob.api.faces import Family, Pair, Problem
 from jaxglob.api.null_space import pattern
 from jaxglob.api.optimality import find_minimum, find_slope, still_kink
 from jaxglob.api.sensitivity import is_zero, lagrangian, place, push_forward, stationary
-from jaxglob.engine.protocol import select
+from jaxglob.backend import select
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
-from jaxglob.loops.devices import jit_in_mesh
-from jaxglob.loops.evaluation.chunks import Setup
-from jaxglob.loops.structures import of_arrays
-from jaxglob.loops.traced import search
+from jaxglob.model.model import Inputs, Model
+from jaxglob.model.programs import mesh_of
 from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, Variables
-from jaxglob.tracing.model import Inputs, Model
-from jaxglob.tracing.programs import mesh_of
+from jaxglob.run.devices import jit_in_mesh
+from jaxglob.run.evaluation.chunks import Setup
+from jaxglob.run.structures import of_arrays
+from jaxglob.run.traced import search
 
 Program = Callable[[Settings, Inputs], Result]
 
@@ -34,9 +34,9 @@ def solve_differentiably(model: Model, setup: Setup, settings: Settings, inputs:
     plan, restructured = of_arrays(setup.plan)
     setup = setup._replace(plan=plan)
     searcher = model.original or model
-    if setup not in searcher.compiled.traced:
-        searcher.compiled.traced[setup] = _programs(searcher, setup)
-    searched, solved = searcher.compiled.traced[setup]
+    if ("traced", setup) not in searcher.programs:
+        searcher.programs["traced", setup] = _programs(searcher, setup)
+    searched, solved = searcher.programs["traced", setup]
     if model.original is None:
         return restructured(solved(settings, inputs))
     # Only the search is known to be the same. Derivatives in `args` must follow the rules as they are now.
@@ -58,7 +58,7 @@ def _programs(model: Model, setup: Setup) -> tuple[Program, Program]:
 
 def _solve(model: Model, setup: Setup, searched: Program, settings: Settings, inputs: Inputs) -> Result:
     family = Family(
-        at=lambda x, parameters: model.values(parameters[1:], x),
+        at=lambda x, parameters: model.values(parameters[1:], x)._replace(sample=None),
         bounds=lambda parameters: (Box.of(parameters[0]).lower, Box.of(parameters[0]).upper),
         equality=np.array(model.equality, bool),
         forward=model.is_forward_only,

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxglob.api.faces import MOST_DENSE, ROUNDINGS, Face
-from jaxglob.engine.arrays import dot
+from jaxglob.api.faces import MOST_DENSE, ROUNDINGS, Face, dot
 
 Operator = Callable[[jax.Array], jax.Array]
 

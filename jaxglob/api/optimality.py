@@ -19,6 +19,7 @@ from jaxglob.api.faces import (
     Pair,
     Problem,
     distances,
+    dot,
     face_at,
     find_kinks,
     pulls_away,
@@ -27,8 +28,7 @@ from jaxglob.api.faces import (
 )
 from jaxglob.api.null_space import pattern
 from jaxglob.api.sensitivity import lagrangian, of_moving, scaled_gradient, system_at
-from jaxglob.engine.arrays import dot
-from jaxglob.engine.protocol import select
+from jaxglob.backend import select
 
 # Empirical.
 MOST_STEPS, MOST_PRODUCTS = 8, 1000

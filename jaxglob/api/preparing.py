@@ -1,6 +1,5 @@
 """Reading a call: checking its arguments, tracing its functions, and planning its search."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +11,13 @@ from jaxglob.api.watching import read_callback, read_loop, read_max_time, refuse
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.engine.memory import check_residuals, check_variables
 from jaxglob.engine.settings import Settings
-from jaxglob.engine.widths import widest
-from jaxglob.loops.devices import is_accelerator, read_devices
-from jaxglob.loops.evaluation.chunks import Setup
-from jaxglob.loops.evaluation.probes import PROBES, values_at_probe
-from jaxglob.loops.monitor import Monitor
+from jaxglob.model.allowance import allowance_of
+from jaxglob.model.context import precision
+from jaxglob.model.model import Inputs, Model, difference_mode
+from jaxglob.model.programs import Functions, Trace, trace
+from jaxglob.model.recognising import find_model
+from jaxglob.model.unread import unread_leaves
+from jaxglob.model.unstable import is_transformed
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.imaginary import NOT_REAL
@@ -24,15 +25,14 @@ from jaxglob.problem.libraries.labelled import plain
 from jaxglob.problem.libraries.modules import modules_in
 from jaxglob.problem.objective import Objective, SumOfSquares
 from jaxglob.problem.signature import as_args
+from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
-from jaxglob.solvers.compiling import precision
-from jaxglob.tracing.allowance import allowance_of
-from jaxglob.tracing.model import Inputs, Model, difference_mode
-from jaxglob.tracing.programs import Functions, Trace, trace
-from jaxglob.tracing.recognising import find_model
-from jaxglob.tracing.unread import unread_leaves
-from jaxglob.xla.unstable import is_transformed
+from jaxglob.run.devices import is_accelerator, read_devices
+from jaxglob.run.evaluation.chunks import Setup
+from jaxglob.run.evaluation.evaluator import Evaluator
+from jaxglob.run.monitor import Monitor
+from jaxglob.run.widths import lanes_for
 
 
 class Call(NamedTuple):
@@ -52,6 +52,12 @@ class Call(NamedTuple):
     is_transformed: bool = False
     may_give_up: bool = False
     """Whether differences may take the place of the exact derivative, should that fail."""
+
+    def evaluator(self) -> Evaluator:
+        """For points outside the search, by the program that the search has."""
+        assert self.model is not None
+        takes_gradients = self.setup.plan.method.unflatten(self.settings.options).takes_gradients()
+        return Evaluator(self.model, self.inputs, self.setup, takes_gradients)
 
     def sharing_programs(self) -> "Call":
         """In a plain call, an earlier model with the same values and first derivatives can take this one's place."""
@@ -179,11 +185,9 @@ def _refuse_complex_values(call: Call) -> None:
     model = call.model
     if model is None or not model.has_complex_values or call.is_transformed or call.setup.mesh is not None:
         return
-    probe = functools.partial(
-        values_at_probe, model, call.inputs, call.setup.plan.variables, call.settings.box
-    )
     with jax.transfer_guard("allow"):
-        rows = np.array([probe(number, Box.of(call.settings.box).x0) for number in range(PROBES)])
+        space = Space.unpack(call.setup.plan.variables, np.asarray(call.settings.box))
+        rows = call.evaluator().probes(space)
     if np.isnan(rows).any(axis=1).all():
         name = "fun" if np.isnan(rows[:, 0]).all() else "A constraint"
         raise TypeError(
@@ -203,17 +207,16 @@ def _with_model(call: Call, mode: str | None, first_trace: Trace | None = None) 
         check_residuals(
             plan.on_accelerator, model.rows, size, functions.dtype, model.difference_points, inputs
         )
+    is_stepped = not transformed and call.loop != "compiled" and call.setup.mesh is None
     plan = plan._replace(
         equality=model.equality,
         difference_points=model.difference_points,
-        widest=widest(size, model.rows) if plan.on_accelerator else None,
+        gradient_price=model.price,
+        allowance=allowance_of(model, size),
+        lanes=lanes_for(model, size, plan.on_accelerator, is_stepped),
     )
     return call._replace(
         setup=call.setup._replace(plan=plan),
-        settings=settings._replace(
-            gradient_price=np.int32(model.price),
-            allowance=np.int32(allowance_of(model, size)),
-        ),
         model=model,
         inputs=inputs,
         is_transformed=transformed,

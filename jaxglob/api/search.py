@@ -11,16 +11,15 @@ from jaxglob.api.arguments import plan_search, read_count, refuse_unknown
 from jaxglob.api.watching import parameter_names, refuse_transformations
 from jaxglob.checkpoint.resuming import Checkpoint
 from jaxglob.engine.memory import check_variables
-from jaxglob.engine.padding import with_room
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.result import Result
-from jaxglob.loops.course import Course
+from jaxglob.model.context import precision
+from jaxglob.model.model import Outputs
 from jaxglob.problem.bounds import BoundsLike
 from jaxglob.problem.imaginary import real_part
 from jaxglob.problem.objective import DIFFERENCE_POINTS, flat_gradient
 from jaxglob.problem.variables import read_variables
-from jaxglob.solvers.compiling import precision
-from jaxglob.tracing.model import Outputs
+from jaxglob.run.sheet import SheetCourse
 
 
 class Search:
@@ -99,7 +98,7 @@ class Search:
             key=key,
         )
         equality = (False,) * self._counts["inequalities"] + (True,) * self._counts["equalities"]
-        plan = with_room(plan._replace(equality=equality), settings)
+        plan = plan._replace(equality=equality)
         self._layout, self._dtype = variables.layout, box.dtype
         self._asked: list[int] = []
         self._checkpoint = None
@@ -108,11 +107,10 @@ class Search:
                 name: str(n) for name, n in self._counts.items()
             }
             self._checkpoint = Checkpoint(checkpoint, plan, settings, told)
-            plan = self._checkpoint.shaped(plan)
-        self._course = Course(plan, settings)
+        self._course = SheetCourse(plan, settings)
         if self._checkpoint:
             self._checkpoint.resume(self._course)
-        self._course.advance(math.inf)
+        self._to_next_batch()
 
     def ask(self) -> list[Any]:
         """The points to evaluate next, each in the structure of the variables, or none once it has ended.
@@ -154,13 +152,17 @@ class Search:
         for i, row in enumerate(self._asked):
             sheet.record(row, Outputs(values[i], constraints[i], None, gradients[i], np.zeros(0)))
         self._asked = []
-        self._course.advance(math.inf)
+        self._to_next_batch()
         if self._checkpoint:
             self._checkpoint.save(self._course)
 
     def result(self) -> Result:
         """The result of all that has been told. Its status is RUNNING until the search ends."""
         return self._course.result()
+
+    def _to_next_batch(self) -> None:
+        while self._course.running and self._course.step(math.inf):
+            pass
 
     def _read_table(self, name: str, told: Any, width: int) -> np.ndarray:
         count = len(self._asked)

@@ -13,14 +13,12 @@ from jaxglob.blackboxes.course import BlackBoxCourse
 from jaxglob.checkpoint.evidence import describe_program
 from jaxglob.checkpoint.identity import identify_functions
 from jaxglob.checkpoint.resuming import Checkpoint
-from jaxglob.engine.padding import with_room
 from jaxglob.engine.result import Result, Status
-from jaxglob.engine.settings import Plan
-from jaxglob.loops.evaluation import debugging
-from jaxglob.loops.evaluation.slopes import without_gradient
-from jaxglob.loops.switching import SwitchingCourse
+from jaxglob.model.context import own_settings
 from jaxglob.problem.warning import warn
-from jaxglob.solvers.compiling import own_settings
+from jaxglob.run.evaluation import debugging
+from jaxglob.run.evaluation.slopes import without_gradient
+from jaxglob.run.stepped import SteppedCourse
 
 
 def solve(call: Call, least_shares: Any = None) -> Result | None:
@@ -41,8 +39,8 @@ def solve(call: Call, least_shares: Any = None) -> Result | None:
     flags = debugging.flags_now()
     with own_settings():
         with _checkpoint(call) as checkpoint:
-            setup = call.setup._replace(plan=_shaped(call.setup.plan, call, checkpoint))
-            course = SwitchingCourse(call.model, inputs, setup, settings, call.loop, monitor.is_on, flags)
+            setup = call.setup._replace(plan=checkpoint.shaped(call.setup.plan)) if checkpoint else call.setup
+            course = SteppedCourse(call.model, inputs, setup, settings, call.loop, flags)
             result = _searched(call, course, checkpoint)
         return None if result is None else _reported(call, course, result)
 
@@ -52,13 +50,13 @@ def _solve_black_box(call: Call, least_shares: Any) -> Result:
     with _checkpoint(call) as checkpoint:
         variables, box = call.setup.plan.variables, call.settings.box
         model = HostModel(objective, args, forms, data, variables, box, least_shares)
-        plan = _shaped(call.setup.plan._replace(equality=tuple(model.equality.tolist())), call, checkpoint)
+        plan = call.setup.plan._replace(equality=tuple(model.equality.tolist()))
         return call.monitor.run(BlackBoxCourse(plan, call.settings, model, call.setup.batch_size), checkpoint)
 
 
-def _searched(call: Call, course: SwitchingCourse, checkpoint: Checkpoint | None) -> Result | None:
-    # A look takes as long as a short compiled search. So that one looks afterwards, and only if it met a fault.
-    looks_first = course.in_python or call.monitor.is_on
+def _searched(call: Call, course: SteppedCourse, checkpoint: Checkpoint | None) -> Result | None:
+    # A compiled search would need another program for a look. So it looks afterwards, and only if it met a fault.
+    looks_first = not course.is_compiled or call.monitor.is_on
     if call.may_give_up and looks_first and (slopes := course.slopes()) and slopes.fail_from_the_start():
         return None
     result = call.monitor.run(course, checkpoint)
@@ -71,7 +69,7 @@ def _searched(call: Call, course: SwitchingCourse, checkpoint: Checkpoint | None
     return result
 
 
-def _reported(call: Call, course: SwitchingCourse, result: Result) -> Result:
+def _reported(call: Call, course: SteppedCourse, result: Result) -> Result:
     course.report_errors(result)
     if _is_interrupted(course, result):
         if not call.monitor.is_on and course.nfev == 0:
@@ -86,13 +84,8 @@ def _reported(call: Call, course: SwitchingCourse, result: Result) -> Result:
     return result
 
 
-def _is_interrupted(course: SwitchingCourse, result: Result) -> bool:
+def _is_interrupted(course: SteppedCourse, result: Result) -> bool:
     return course.running and int(result.status) == Status.INTERRUPTED
-
-
-def _shaped(plan: Plan, call: Call, checkpoint: Checkpoint | None) -> Plan:
-    plan = with_room(plan, call.settings)
-    return checkpoint.shaped(plan) if checkpoint else plan
 
 
 def _checkpoint(call: Call) -> contextlib.AbstractContextManager[Checkpoint | None]:

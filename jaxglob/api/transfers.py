@@ -7,8 +7,8 @@ import jax
 from jax.sharding import Mesh
 
 from jaxglob.engine.settings import Settings
-from jaxglob.loops.devices import replicated
-from jaxglob.tracing.model import Inputs
+from jaxglob.model.model import Inputs
+from jaxglob.run.devices import replicated
 
 
 def reading_on_host() -> contextlib.AbstractContextManager[Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.blackboxes.differences import gauss_newton, lengthened
+from jaxglob.blackboxes.differences import lengthened
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.engine.memory import check_residuals
 from jaxglob.engine.rows import Rows, moved_coordinates
+from jaxglob.model.model import Outputs, normal_equations
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import Data, Form, constraint_rows
 from jaxglob.problem.objective import Objective, flat_gradient
 from jaxglob.problem.signature import Static
 from jaxglob.problem.space import Space
-from jaxglob.problem.variables import Box, Variables
-from jaxglob.solvers.compiling import precision
-from jaxglob.tracing.model import Outputs
+from jaxglob.problem.variables import Variables
 
 FITTED = 30
 """Only a method that has measured noise takes steps so many times as long as usual."""
@@ -45,7 +43,7 @@ class HostModel:
     ) -> None:
         """`least_shares` are the shortest steps for differences, as shares of the variables' lengths."""
         self._objective, self._args, self._forms, self._data = objective, args, forms, data
-        self._variables, self._box = variables, box
+        self._variables, self._box, self._space = variables, box, Space.unpack(variables, box)
         self._fun = _as_box(objective.fun.value, BlackBox(objective.fun.value))
         self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
         self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
@@ -113,7 +111,8 @@ class HostModel:
             gradient = flat_gradient(gradient, layout, np, x.dtype)
         else:
             slopes = self._objective.residual_jacobian(gradient, output, layout, np)
-            gradient, curvature = gauss_newton(residuals, slopes)
+            with np.errstate(all="ignore"):
+                gradient, curvature = normal_equations(residuals, slopes)
         constraints, jacobian = self._constraint_values(returned), np.zeros((self.equality.size, x.size))
         for i, coordinate in self._differences(x):
             nearby = self._constraint_values(returned)
@@ -125,14 +124,10 @@ class HostModel:
         """Move the difference points among the `waiting` rows as far out as the digits of the functions need."""
         if rows.moved is None or (self._least_shares is None and not self._output_eps):
             return
-        size = self._variables.layout.size
-        moved, is_waiting = rows.moved[..., :size], np.isin(np.arange(len(rows.live)), waiting)
-        is_waiting = is_waiting.reshape(len(rows.x), -1)[:, 1:].reshape(rows.moved.shape)[..., :size]
-        np.copyto(moved, self._lengthened(rows.x[:, :size], moved), where=is_waiting)
-
-    def project(self, x: np.ndarray) -> np.ndarray:
-        with precision(x.dtype):
-            return np.asarray(_project(self._variables, self._box, x))
+        is_waiting = np.isin(np.arange(len(rows.live)), waiting).reshape(len(rows.x), -1)[:, 1:]
+        np.copyto(
+            rows.moved, self._lengthened(rows.x, rows.moved), where=is_waiting.reshape(rows.moved.shape)
+        )
 
     def _call(self, box: BlackBox, x: np.ndarray, args: tuple[Any, ...]) -> Call:
         # A copy, because a black box may write to its argument.
@@ -157,17 +152,16 @@ class HostModel:
     def _differences(self, x: np.ndarray) -> Iterator[tuple[int, Any]]:
         """Where to take forward differences of the constraints, if the objective brings its gradient."""
         if self._forms:
-            with precision(x.dtype):
-                moved = np.asarray(_moved(self._variables, self._box, x))
-            moved = self._lengthened(x[None], moved[None, None])[0, 0]
+            with np.errstate(all="ignore"):
+                moved = self._lengthened(x[None], moved_coordinates(self._space, x[None], 1))[0, 0]
             yield from ((i, moved[i]) for i in np.flatnonzero(moved != x).tolist())
 
     def _find_equalities(self) -> np.ndarray:
         """Only a call can tell how many values the constraints return."""
         if not self._forms:
             return np.zeros(0, bool)
-        with precision(self._box.dtype):
-            x = np.asarray(_first_point(self._variables, self._box))
+        space = self._space
+        x = space.from_unit(np.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
         try:
             outputs = [_must_answer(call) for call in self._constraint_calls(x)]
         except Exception as error:
@@ -192,7 +186,7 @@ class HostModel:
         """`moved`, as in `Rows`, with steps that suit the digits of the functions."""
         if self._least_shares is None and not self._output_eps:
             return moved
-        lengths = lengths_at(self._variables, self._box, x)
+        lengths = lengths_at(self._space, x)
 
         def step_for(eps: float) -> np.ndarray:
             """As in `moved_coordinates`."""
@@ -205,8 +199,7 @@ class HostModel:
         least = np.where(is_fitted, 0, step_for(self._output_eps))
         if self._least_shares is not None:
             least = np.where(self._least_shares > 0, self._least_shares * lengths, least)
-        box = Box.of(self._box)
-        return lengthened(x, moved, least, box.lower, box.upper)
+        return lengthened(x, moved, least, self._space.lower, self._space.upper)
 
 
 def _as_box(fun: Any, model: BlackBox) -> BlackBox:
@@ -233,29 +226,7 @@ def _copied(aux: Any) -> Any:
     return aux.copy() if isinstance(aux, np.ndarray) else aux
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _first_point(variables: Variables, box: jax.Array) -> jax.Array:
-    space = Space.unpack(variables, box)
-    return space.from_unit(jnp.full(space.size, 0.5, space.dtype)) if space.x0 is None else space.x0
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _project(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
-    return Space.unpack(variables, box).project(x)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _moved(variables: Variables, box: jax.Array, x: jax.Array) -> jax.Array:
-    return moved_coordinates(Space.unpack(variables, box), x, 1)[0]
-
-
-def lengths_at(variables: Variables, box: np.ndarray, points: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def lengths_at(space: Space, points: np.ndarray) -> np.ndarray:
     """For each entry of the points, the length by which a search there measures that variable."""
-    with precision(box.dtype):
-        return np.asarray(_lengths(variables, box, points))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _lengths(variables: Variables, box: jax.Array, points: jax.Array) -> jax.Array:
-    space = Space.unpack(variables, box)
-    return jax.vmap(lambda x: space.given(x).length(x))(points)
+    return np.array([space.given(x).length(x) for x in points])

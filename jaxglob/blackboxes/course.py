@@ -16,13 +16,11 @@ from jaxglob.blackboxes.differences import Differences
 from jaxglob.blackboxes.workers import Workers
 from jaxglob.checkpoint.evidence import change_at_best
 from jaxglob.checkpoint.storage import Arrays
-from jaxglob.engine.ledger import Ledger
-from jaxglob.engine.result import Minima
+from jaxglob.engine.protocol import Evaluate
 from jaxglob.engine.settings import Plan, Settings
-from jaxglob.loops.course import Course
-from jaxglob.loops.monitor import STRETCH_SECONDS
-from jaxglob.loops.sheet import Sheet
-from jaxglob.tracing.model import Outputs
+from jaxglob.model.model import Outputs
+from jaxglob.run.course import STRETCH_SECONDS
+from jaxglob.run.sheet import Sheet, SheetCourse
 
 # Without a batch_size, the points that workers have under way hold at most this many coordinates.
 SENT_COORDINATES = 2**23
@@ -46,7 +44,7 @@ class _Job(NamedTuple):
         return all(future.done() for future in self.sent())
 
 
-class BlackBoxCourse(Course):
+class BlackBoxCourse(SheetCourse):
     def __init__(self, plan: Plan, settings: Settings, model: HostModel, batch_size: int | None) -> None:
         self._model, self._workers = model, Workers(model.boxes)
         self._capacity = self._workers.capacity and (
@@ -58,10 +56,14 @@ class BlackBoxCourse(Course):
         self._deadline, self._longest_call = math.inf, 0.0
         super().__init__(plan, settings)
 
-    def advance(self, deadline: float) -> None:
-        """Evaluate the rest of the batch, or as much of it as one stretch allows."""
-        self._deadline, self._until = deadline, min(deadline, monotonic() + STRETCH_SECONDS)
-        self.run_to(self.settings, self.at.nfev + 1)
+    def advance(self, deadline: float = math.inf) -> None:
+        self._deadline = deadline
+        super().advance(deadline)
+
+    def evaluate(self, stage: Evaluate, until: float) -> bool:
+        """A stretch ends with its batch, since the calls may be dear."""
+        super().evaluate(stage, until)
+        return False
 
     def stop(self, *, wait: bool) -> None:
         for row, job in list(self._jobs.items()):
@@ -79,13 +81,12 @@ class BlackBoxCourse(Course):
                     self._collect(row, job)
             else:
                 abandoned = True
-                self._failed.append(row)
+                self.failed = (*self.failed, row)
             del self._jobs[row]
         self._workers.close(kill=abandoned)
 
-    def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
-        ledger, minima, arrays = super().snapshot()
-        return ledger, minima, arrays | (self._differences.snapshot() if self._differences else {})
+    def snapshot(self) -> Arrays:
+        return super().snapshot() | (self._differences.snapshot() if self._differences else {})
 
     def restore(self, arrays: Arrays) -> bool:
         if (restored := super().restore(arrays)) and self._differences:
@@ -100,33 +101,33 @@ class BlackBoxCourse(Course):
 
     def _probe(self, x: np.ndarray) -> np.ndarray:
         """The value and the largest violation at the allowed point nearest to `x`, outside the search."""
-        x = self._model.project(x)
+        x = self.driver.coordinates.user.project(x)
         with contextlib.closing(self._workers) as workers:
             outcomes = (workers.outcome(call, workers.submit(call)) for call in self._model.calls(x, False))
             outputs, _ = self._model.answer(x, False, outcomes)
         excess = np.where(self._model.equality, np.abs(outputs.constraints), outputs.constraints)
         return np.array([outputs.value, excess.max(initial=0)], x.dtype)
 
-    def _fill(self, sheet: Sheet) -> None:
-        self._derivatives = sheet.batch.has_derivatives
-        if sheet.batch.differences and sheet.nfev == 0:
+    def fill(self, sheet: Sheet, until: float) -> None:
+        self._derivatives = sheet.has_derivatives
+        if sheet.rows.moved is not None and sheet.nfev == 0:
             # The dtype of the first answer sets the steps of the difference points that follow it.
-            self._answer(sheet, sheet.waiting()[:1])
-            if sheet.nfev == 0 or monotonic() >= self._until:
+            self._answer(sheet, sheet.waiting()[:1], until)
+            if sheet.nfev == 0 or monotonic() >= until:
                 return
-        self._answer(sheet, sheet.waiting())
+        self._answer(sheet, sheet.waiting(), until)
 
-    def _answer(self, sheet: Sheet, rows: np.ndarray) -> None:
+    def _answer(self, sheet: Sheet, rows: np.ndarray, until: float) -> None:
         rows = rows[~np.isin(rows, list(self._jobs))] if self._jobs else rows
         self._model.lengthen(sheet.rows, rows)
-        (self._share if self._capacity else self._evaluate_here)(sheet.points(rows), self._until)
+        (self._share if self._capacity else self._evaluate_here)(sheet.points(rows), until)
 
     def _keep(self, row: int, outputs: Outputs, residuals: np.ndarray | None) -> None:
         sheet = self.sheet
         assert sheet is not None
         if (
             self._differences
-            and sheet.batch.gradient
+            and sheet.stage.gradient
             and (found := self._differences.add(sheet.rows, row, residuals))
         ):
             sheet.record_derivatives(*found)
@@ -138,7 +139,7 @@ class BlackBoxCourse(Course):
             try:
                 self._keep(row, *self._model.evaluate(x, derivatives))
             except BaseException:
-                self._failed.append(row)
+                self.failed = (*self.failed, row)
                 raise
             if monotonic() >= until:
                 return
@@ -178,5 +179,5 @@ class BlackBoxCourse(Course):
             outcomes = map(self._workers.outcome, self._model.calls(job.x, derivatives), job.futures)
             self._keep(row, *self._model.answer(job.x, derivatives, outcomes))
         except BaseException:
-            self._failed.append(row)
+            self.failed = (*self.failed, row)
             raise

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.rows import Rows
+from jaxglob.model.model import normal_equations
 
 
 def lengthened(x: np.ndarray, moved: np.ndarray, least: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
@@ -17,12 +18,6 @@ def lengthened(x: np.ndarray, moved: np.ndarray, least: np.ndarray, lower: Any, 
     steps = np.stack([inward, np.where(is_centred, -inward, 2 * inward)][:count], axis=1)
     old = np.abs(moved[:, 0] - x)
     return np.where(((old > 0) & (old < step))[:, None], np.clip(x[:, None] + steps, lower, upper), moved)
-
-
-def gauss_newton(residuals: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient 2 J'r of the sum of squares, and the curvature 2 J'J."""
-    with np.errstate(all="ignore"):
-        return 2 * (residuals @ jacobian), 2 * (jacobian.T @ jacobian)
 
 
 class Differences:
@@ -48,9 +43,11 @@ class Differences:
                 f"fun gave {min(sizes)} residuals at one point and {max(sizes)} at another. It must give the "
                 "same number everywhere."
             )
-        rises = np.zeros((rows.per_point, len(found[0])), rows.x.dtype)
-        rises[offsets] = np.array(found) - found[0]
-        return point, *gauss_newton(found[0], _jacobian(rows.moved[point] - rows.x[point], rises[1:]))
+        table = np.tile(found[0], (rows.per_point, 1))
+        table[offsets] = found
+        own = Rows(rows.x[[point]], rows.moved[[point]], rows.live[: rows.per_point])
+        with np.errstate(all="ignore"):
+            return point, *normal_equations(found[0], own.derivatives(table)[0])
 
     def snapshot(self) -> Arrays:
         return {f"residuals.{row}": residuals for row, residuals in self._kept.items()}
@@ -58,14 +55,3 @@ class Differences:
     def restore(self, arrays: Arrays) -> None:
         names = [name for name in arrays if name.startswith("residuals.")]
         self._kept = {int(name.removeprefix("residuals.")): arrays[name] for name in names}
-
-
-def _jacobian(steps: np.ndarray, rises: np.ndarray) -> np.ndarray:
-    """As `Rows.derivatives`, in NumPy. `steps` has one or two rows, with an entry for each variable."""
-    steps = steps[..., None]
-    with np.errstate(all="ignore"):
-        quotients = rises.reshape(*steps.shape[:2], -1) / np.where(steps == 0, 1, steps)
-        if len(steps) == 1:
-            return quotients[0].T
-        near, far = steps
-        return ((quotients[0] * far - quotients[1] * near) / np.where(far == near, 1, far - near)).T

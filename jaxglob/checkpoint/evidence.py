@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from jaxglob.checkpoint.identity import digest
+from jaxglob.model import core
+from jaxglob.model.fingerprint import fingerprint_with_constants
+from jaxglob.model.model import Inputs, Model
+from jaxglob.model.programs import mesh_of
 from jaxglob.problem.signature import Static
-from jaxglob.tracing.fingerprint import fingerprint_with_constants
-from jaxglob.tracing.model import Inputs, Model
-from jaxglob.tracing.programs import mesh_of
-from jaxglob.xla import core
 
 NEIGHBOURS, SPREADS = 4, 16
 """A best value that has moved is compared with this many times the spread of the values at so many close points.

@@ -1,41 +1,42 @@
 """Saving a search and resuming it.
 
-The arrays `best.*` (the latest ledger) and `minima.*` mean the same for every method and every later version.
-`run.*` is the state from which the search goes on exactly. When a method's state changes, it adds to its
-class attribute `migrations` a function from the old arrays to the new. Where the state still does not fit,
-the method starts afresh, and the counts, the history, the best point and the minima are kept.
+A file holds the `findings`, which mean the same for every method and version, and the state from which the search goes
+on exactly. Where that state is of another version or does not fit, the method starts afresh from the findings.
 """
 
 import contextlib
 import os
-import warnings
 from pathlib import Path
 from typing import Any, Protocol
 
-import jax
-import numpy as np
-
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.evidence import Program, changed_part
+from jaxglob.checkpoint.findings import salvaged, stored_findings
 from jaxglob.checkpoint.identity import Identity, identify_search
 from jaxglob.checkpoint.lock import Lock
 from jaxglob.checkpoint.storage import Arrays
-from jaxglob.engine.archive import Archive
-from jaxglob.engine.driver import Run
-from jaxglob.engine.ledger import Ledger
-from jaxglob.engine.result import Minima
+from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.settings import Plan, Settings
+
+STATE_VERSION = 2
+"""Raise it when the meaning of any method's state changes."""
 
 
 class Resumable(Protocol):
-    def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
-        """The latest ledger and minima, and all else that `restore` needs."""
+    """See `run.course.Course`."""
+
+    driver: Driver
+    run: Run
+
+    def latest(self) -> Run: ...
+
+    def snapshot(self) -> Arrays: ...
 
     def difference(self, arrays: Arrays) -> str | None: ...
 
     def restore(self, arrays: Arrays) -> bool: ...
 
-    def restart(self, settings: Settings, arrays: Arrays) -> None: ...
+    def restart(self, run: Run, arrays: Arrays) -> None: ...
 
 
 def _read_path(checkpoint: Any) -> Path:
@@ -79,11 +80,9 @@ class Checkpoint:
         *,
         exclusive: bool = False,
     ) -> None:
-        self._path, self._settings, self._variables = _read_path(path), settings, plan.variables
+        self._path, self._settings = _read_path(path), settings
         self._identity = identify_search(plan, settings) | functions
-        self._migrations = getattr(plan.method.unflatten(settings.options), "migrations", ())
         self._program = program or {}
-        self._shapes: dict[str, Any] = {}
         self._lock = Lock(self._path) if exclusive else None
         # Read at once, so that a wrong file is refused before anything is compiled or called.
         try:
@@ -98,32 +97,14 @@ class Checkpoint:
             self._lock.release()
 
     def shaped(self, plan: Plan) -> Plan:
-        """The plan with the padding and the lanes of the stored search, which keeps them to its end."""
-        if self._stored is None:
-            self._shapes = {"room": plan.room, "widest": plan.widest}
-            return plan
-        self._shapes = storage.from_json(self._stored["header"]).get("shapes", {})
-        if not self._shapes:
-            # Files without them were not padded, and took their lanes from the default backend.
-            return plan._replace(room=None, widest=None, on_accelerator=jax.default_backend() != "cpu")
-        return plan._replace(
-            room=self._shapes["room"] and tuple(self._shapes["room"]), widest=self._shapes["widest"]
-        )
+        """The plan with the lanes of the stored search, which keeps them to its end."""
+        header = storage.from_json(self._stored["header"]) if self._stored else {}
+        return plan._replace(lanes=header.get("lanes", plan.lanes))
 
     def save(self, search: Resumable) -> None:
-        ledger, minima, arrays = search.snapshot()
-        count = int(minima.count)
-        leaves = jax.tree.leaves(minima.x)
-        points = [np.asarray(leaf)[:count].reshape(count, leaf.size // len(leaf)) for leaf in leaves]
-        found = {"minima.x": np.concatenate(points, axis=1), "minima.value": np.asarray(minima.fun)[:count]}
-        header = storage.to_json(
-            {
-                "identity": self._identity,
-                "migrations": len(self._migrations),
-                "program": self._program,
-                "shapes": self._shapes,
-            }
-        )
+        header = {"identity": self._identity, "program": self._program, "state": STATE_VERSION}
+        arrays = {"header": storage.to_json(header | {"lanes": search.driver.plan.lanes})}
+        arrays |= stored_findings(search.driver, search.latest()) | search.snapshot()
         with contextlib.ExitStack() as stack:
             if self._lock is None:
                 stack.callback(Lock(self._path).release)
@@ -131,9 +112,7 @@ class Checkpoint:
                 fault = "was written by another run since this one opened it"
                 raise storage.refusal(self._path, fault, "Open it again to go on from there")
             try:
-                storage.write(
-                    self._path, {"header": header} | storage.by_name("best", ledger) | found | arrays
-                )
+                storage.write(self._path, arrays)
             finally:
                 self._seal = storage.seal(self._path)
 
@@ -144,19 +123,9 @@ class Checkpoint:
             return
         if difference := search.difference(arrays):
             raise self._other_problem(difference)
-        # The file is in the user's units, and `salvage` fills archives that are in the method's.
-        points, columns = arrays["minima.x"].copy(), list(self._variables.logarithmic)
-        points[:, columns] = np.log(points[:, columns])
-        arrays = arrays | {"minima.x": points}
-        if not search.restore(arrays):
-            warnings.warn(
-                f"The method's state in {self._path} is from another version of jaxglob or another kind of "
-                "device. The method starts afresh, and keeps the best point, the minima and the counts.",
-                stacklevel=4,
-            )
-            # With the old key it would evaluate the same points again.
-            key = self._settings.key ^ np.array([arrays["best.nfev"], 0], np.uint32)
-            search.restart(self._settings._replace(key=key), arrays)
+        blank, version = search.run, storage.from_json(arrays["header"]).get("state")
+        if version != STATE_VERSION or not search.restore(arrays):
+            search.restart(salvaged(search.driver, blank, arrays), arrays)
 
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)
@@ -173,33 +142,8 @@ class Checkpoint:
         if self._settings.budget < nfev:
             fault = f"already holds {nfev} evaluations, more than max_evals={self._settings.budget}"
             raise storage.refusal(self._path, fault, "Raise max_evals, which counts them too")
-        if header["migrations"] > len(self._migrations):
-            raise storage.refusal(self._path, "holds the state of a newer jaxglob", "Upgrade jaxglob")
-        for migrate in self._migrations[header["migrations"] :]:
-            arrays = migrate(arrays)
         return arrays
 
     def _other_problem(self, difference: str) -> ValueError:
         fault = f"is from another problem: {difference}"
         return storage.refusal(self._path, fault, "Repeat the call that wrote it")
-
-
-def salvage(run: Run, arrays: Arrays) -> Run:
-    """`run` with the stored ledger, and with the stored minima in the method's archives. `run` may be padded."""
-    n = len(arrays["best.x"])
-
-    def fill(node: Any) -> Any:
-        if not isinstance(node, Archive) or node.value.ndim != 1:
-            return node
-        x, value = np.array(node.x), np.full(len(node.value), np.inf, node.value.dtype)
-        count = min(len(value), len(arrays["minima.value"]))
-        x[:count, :n], value[:count] = arrays["minima.x"][:count], arrays["minima.value"][:count]
-        return Archive(x, value)  # type: ignore[arg-type]
-
-    state = jax.tree.map(fill, run.state, is_leaf=lambda node: isinstance(node, Archive))
-    padded = {
-        name: np.concatenate([arrays[name], leaf[n:]])
-        for name, leaf in (("best.x", run.ledger.x), ("best.spans", run.ledger.spans))
-        if name in arrays and leaf is not None
-    }
-    return Run(state, storage.filled("best", run.ledger, arrays | padded))

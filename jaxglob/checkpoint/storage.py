@@ -16,8 +16,6 @@ VERSION = 1
 """Raise it only if the last line, `header`, `best.*` or `minima.*` change, and go on reading older files."""
 
 _LAST_LINE = re.compile(rb"\njaxglob checkpoint version (\d+) sha256 ([0-9a-f]{64})\n\Z")
-# Later versions add to the ledger, and have added `zoom` to every lane.
-_ADDED_LEAVES = re.compile(r"^run\.ledger\.|\.zoom(\.|$)")
 
 Arrays = dict[str, np.ndarray]
 
@@ -79,14 +77,9 @@ def by_name(prefix: str, tree: Any) -> Arrays:
 
 
 def fits(prefix: str, model: Any, arrays: Arrays) -> bool:
-    """Whether `arrays` holds every leaf of `model`, in its shape and dtype.
-
-    The `_ADDED_LEAVES` may be missing, and `filled` then leaves them as a new run has them.
-    """
+    """Whether `arrays` holds every leaf of `model`, in its shape and dtype."""
     return all(
-        _stored(prefix, path, leaf, arrays) is not None
-        or ((name := _name(prefix, path)) not in arrays and _ADDED_LEAVES.search(name))
-        for path, leaf in jax.tree.leaves_with_path(model)
+        _stored(prefix, path, leaf, arrays) is not None for path, leaf in jax.tree.leaves_with_path(model)
     )
 
 
@@ -95,7 +88,7 @@ def filled(prefix: str, model: Any, arrays: Arrays) -> Any:
 
     def fill(path: Any, leaf: Any) -> Any:
         stored = _stored(prefix, path, leaf, arrays)
-        return leaf if stored is None else stored
+        return leaf if stored is None else stored[()]
 
     return jax.tree.map_with_path(fill, model)
 

@@ -1,4 +1,4 @@
-"""The `jaxglob` command: list, solve, compare and warm."""
+"""The `jaxglob` command: list, solve and compare."""
 
 import atexit
 import os

@@ -1,7 +1,6 @@
 """The options of the commands."""
 
 import argparse
-import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -9,7 +8,7 @@ from typing import NoReturn
 from jaxglob import suites
 from jaxglob.analysis.profiles import COSTS
 from jaxglob.analysis.tables import FORMATS
-from jaxglob.cli import commands, values, warm
+from jaxglob.cli import commands, values
 from jaxglob.methods import METHODS
 
 _NUMERIC_OPTIONS = ("--bounds", "--start-region", "--x0", "--target")
@@ -23,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="jaxglob", description="Global optimisation for JAX.", allow_abbrev=False)
-    subparsers = parser.add_subparsers(required=True, metavar="{list,solve,compare,warm}")
+    subparsers = parser.add_subparsers(required=True, metavar="{list,solve,compare}")
 
     def command(name: str, run: Callable[[argparse.Namespace], int], summary: str) -> argparse.ArgumentParser:
         subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -34,7 +33,6 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     _add_list(command("list", commands.list_problems, "show the test problems, families and methods"))
     _add_solve(command("solve", commands.solve, "minimise a test problem or a function in a file"))
     _add_compare(command("compare", commands.compare, "run methods and gradient modes over problems"))
-    _add_warm(command("warm", warm.warm, "compile solvers now, so that later calls start at once"))
     return parser.parse_args(_attach_numbers(words))
 
 
@@ -100,20 +98,6 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     _add_search(parser)
 
 
-def _add_warm(parser: argparse.ArgumentParser) -> None:
-    add = functools.partial(parser.add_argument, nargs="+", action="extend")
-    add("--dim", type=_whole(1), metavar="N", help="numbers of variables (default 8, which serves 1 to 8)")
-    add("--calls", "--call", choices=("minimize", "least_squares"), help="by default both")
-    add("--dtypes", "--dtype", choices=("float64", "float32"), help="by default float64")
-    add("--methods", "--method", metavar="METHOD", help=f"of {', '.join(METHODS)} (default auto)")
-    parser.add_argument(
-        "--constraints", type=_whole(0), default=0, metavar="N", help="their number of values"
-    )
-    parser.add_argument(
-        "--jac", choices=("auto", "2-point", "3-point"), default="auto", help="2-point serves black boxes too"
-    )
-
-
 def _add_format(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, default="text", help="of the printed table")
     parser.add_argument("--json", dest="format", action="store_const", const="json", help="--format json")
@@ -132,7 +116,5 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     add("--max-evals", "--budget", type=_whole(1), metavar="N", help="a hard cap on evaluations, such as 1e5")
     add("--max-time", type=values.number, metavar="SECONDS", help="a time limit for a run")
     add("--key", type=_whole(0), help="the random key (default 0)")
-    add(
-        "--loop", choices=("auto", "python", "compiled"), help="who drives the search; the result is the same"
-    )
+    add("--loop", choices=("auto", "python", "compiled"), help="who drives the search")
     add("--float32", action="store_true", help="compute in float32 instead of float64")

@@ -1,16 +1,11 @@
 """A fixed buffer of the best distinct minima."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxglob.engine.arrays import lowest_row, total
-from jaxglob.engine.large import LONG, with_row
+from jaxglob.backend import Array, for_rows, put, when
 from jaxglob.problem.space import Space
-from jaxglob.xla.switch import default_platform
 
 CAPACITY = 32
 
@@ -18,78 +13,63 @@ CAPACITY = 32
 class Archive(NamedTuple):
     """Rows are in no order, and the empty ones have an infinite value."""
 
-    x: jax.Array
-    value: jax.Array
+    x: Array
+    value: Array
 
     @classmethod
     def empty(cls, space: Space) -> "Archive":
-        return cls(jnp.zeros((CAPACITY, space.size), space.dtype), jnp.full(CAPACITY, jnp.inf, space.dtype))
+        xp = space.xp
+        return cls(xp.zeros((CAPACITY, space.size), space.dtype), xp.full(CAPACITY, xp.inf, space.dtype))
 
-    def add(self, space: Space, x: jax.Array, value: jax.Array) -> "Archive":
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return (self.value < np.inf).sum()
+
+    def twins(self, space: Space, x: Array) -> Array:
+        """Which rows hold the minimum at `x`."""
+        is_filled = self.value < np.inf
+        if space.xp is not np:
+            return is_filled & are_same(space, self.x, x)
+        return put(is_filled, is_filled, are_same(space, self.x[is_filled], x))
+
+    def add(self, space: Space, x: Array, value: Array) -> "Archive":
         """Put a minimum in place of its twin, or else of the worst row, if it is lower than that.
 
         An infinite value therefore adds nothing.
         """
-        return self._with(space, x, value)[0]
+        return when(value < np.inf, lambda: self._with(space, x, value)[0], self)
 
-    def add_all(self, space: Space, x: jax.Array, values: jax.Array) -> "Archive":
+    def add_all(self, space: Space, x: Array, values: Array) -> "Archive":
         """Add each row of a batch whose value is finite."""
         return self.add_tracking(space, x, values)[0]
 
-    def add_tracking(self, space: Space, x: jax.Array, values: jax.Array) -> tuple["Archive", jax.Array]:
-        """As `add_all`, and which rows now hold another minimum. Comparing to find out would need a copy."""
-        if len(values) == 1:
-            return self._with(space, x[0], values[0])
+    def add_tracking(self, space: Space, x: Array, values: Array) -> tuple["Archive", Array]:
+        """As `add_all`, and which rows now hold another minimum."""
 
-        def add_lowest(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            archive, are_new, waiting = carry
-            row = lowest_row(waiting)
-            archive, is_new = archive._with(space, x[row], waiting[row])
-            return archive, are_new | is_new, waiting.at[row].set(jnp.inf)
+        def add(row: Array, carry: tuple[Archive, Array]) -> tuple[Archive, Array]:
+            archive, is_new = carry[0]._with(space, x[row], values[row])
+            return archive, carry[1] | is_new
 
-        first = self, jnp.zeros(CAPACITY, bool), values
-        return lax.while_loop(lambda carry: carry[2].min() < jnp.inf, add_lowest, first)[:2]
+        return for_rows(values < np.inf, add, (self, space.xp.zeros(CAPACITY, bool)))
 
-    def _with(self, space: Space, x: jax.Array, value: jax.Array) -> tuple["Archive", jax.Array]:
-        ranks = -jnp.minimum(self.value, jnp.finfo(space.dtype).max)
-        is_twin = are_same(space, self.x, x) & (self.value < jnp.inf)
-        row = lowest_row(jnp.where(is_twin, -jnp.inf, ranks))
-        replaced = (jnp.arange(CAPACITY, dtype=jnp.int32) == row) & (value < self.value)
-        if default_platform() != "cpu":
-            # Otherwise the kernel that writes the rows searches them too, and needs a copy of them.
-            replaced, is_twin = lax.optimization_barrier((replaced, is_twin))
-        if space.size < LONG:
-            points = jnp.where(replaced[:, None], x[None], self.x)
-        else:
-            points = with_row(self.x, row, x, replaced.any())
-        return Archive(points, jnp.where(replaced, value, self.value)), replaced & ~is_twin
+    def _with(self, space: Space, x: Array, value: Array) -> tuple["Archive", Array]:
+        xp, is_twin = space.xp, self.twins(space, x)
+        row = xp.where(is_twin.any(), is_twin.argmax(), self.value.argmax())
+        is_lower = value < self.value[row]
+        archive = when(is_lower, lambda: Archive(put(self.x, row, x), put(self.value, row, value)), self)
+        return archive, (xp.arange(CAPACITY) == row) & is_lower & ~is_twin
 
-    def led_by(
-        self, space: Space, x: jax.Array, value: jax.Array, hits: jax.Array
-    ) -> tuple["Archive", jax.Array, jax.Array]:
-        """This point and then the other minima in order, how many rows that fills, and `hits` in that order.
-
-        A selection sort costs nothing for the empty rows, and compiles to little.
-        """
-
-        def place(row: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            ordered, counts, waiting = carry
-            source = lowest_row(waiting)
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-            ordered = Archive(put(ordered.x, self.x[source]), put(ordered.value, waiting[source]))
-            return ordered, put(counts, hits[source]), jnp.where(rows == source, jnp.inf, waiting)
-
-        rows = jnp.arange(CAPACITY, dtype=jnp.int32)
-        first = Archive(jnp.tile(x, (CAPACITY, 1)), jnp.where(rows == 0, value, jnp.inf))
-        is_first = are_same(space, self.x, x)
-        waiting = jnp.where(is_first, jnp.inf, self.value)
-        counts = jnp.where(rows == 0, total(jnp.where(is_first, hits, 0)), 0)
-        filled = jnp.minimum(1 + total(waiting < jnp.inf), CAPACITY)
-        ordered, counts, _ = lax.fori_loop(jnp.int32(1), filled, place, (first, counts, waiting))
-        return ordered, filled - (value == jnp.inf).astype(jnp.int32), counts
+    def led_by(self, space: Space, x: Array, value: Array, hits: Array) -> tuple["Archive", Array]:
+        """This point and then the other minima in order, with `hits` in that order. Empty rows repeat the point."""
+        xp, is_first = space.xp, self.twins(space, x)
+        others = xp.where(is_first, xp.inf, self.value)
+        order = others.argsort(stable=True)[:-1]
+        values, is_filled = others[order], others[order] < xp.inf
+        points = xp.concatenate([x[None], self.x])[xp.append(0, xp.where(is_filled, order + 1, 0))]
+        hits = xp.append(xp.where(is_first, hits, 0).sum(), xp.where(is_filled, hits[order], 0))
+        return Archive(points, xp.append(value, values)), hits.astype(np.int32)
 
 
-def are_same(space: Space, points: jax.Array, x: jax.Array) -> jax.Array:
+def are_same(space: Space, points: Array, x: Array) -> Array:
     """For each point, whether it is so near to `x` in every variable that two minima there are one."""
-    with jax.numpy_rank_promotion("allow"):
-        return (jnp.abs(points - x) < max(1e-3, 10 * space.eps**0.5) * space.length(x)).all(axis=-1)
+    return (abs(points - x) < max(1e-3, 10 * space.eps**0.5) * space.length(x)).all(axis=-1)

@@ -3,35 +3,37 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from jaxglob.backend import Array, put, select, take, when
 from jaxglob.engine.archive import are_same
-from jaxglob.engine.arrays import lowest_row, total
-from jaxglob.engine.large import if_needed
-from jaxglob.engine.protocol import Task, select
-from jaxglob.engine.ranking import best_row, is_better
+from jaxglob.engine.protocol import Task
+from jaxglob.engine.ranking import Point, best_row, is_better
 from jaxglob.engine.rounding import TIE, displaces_fit
 from jaxglob.engine.rows import Rows, spans_at
-from jaxglob.engine.trend import MANY, Trend, distance_beyond
-from jaxglob.tracing.model import Outputs
+from jaxglob.engine.trend import MANY, VARIED, Trend, distance_beyond
+from jaxglob.model.model import Outputs
 
 # A new row opens each time nfev has grown by an eighth, so this many cover any int32 budget.
 HISTORY_ROWS = 176
 
 
 class Ledger(NamedTuple):
-    nfev: jax.Array
-    njev: jax.Array
-    x: jax.Array
-    value: jax.Array
-    maxcv: jax.Array
+    nfev: Array
+    njev: Array
+    steps: Array
+    """The batches so far."""
+    earlier_nit: Array
+    """The iterations of an earlier search, from whose findings this one began."""
+    x: Array
+    value: Array
+    maxcv: Array
     aux: Any
-    history_nfev: jax.Array
-    history_value: jax.Array
-    history_row: jax.Array
+    history_nfev: Array
+    history_value: Array
+    history_row: Array
     """The row that improvements overwrite, until nfev passes `history_closes`."""
-    history_closes: jax.Array
+    history_closes: Array
     trend: Trend
     hints: Any
     """What the best point tells of the size of the variables."""
@@ -39,101 +41,99 @@ class Ledger(NamedTuple):
     """For a fit by differences, what the best point tells of the longest useful step."""
 
     @classmethod
-    def open(cls, task: Task, aux_shapes: Any) -> "Ledger":
-        space, zero = task.space, jnp.int32(0)
-        infinity = jnp.asarray(jnp.inf, space.dtype)
-        return cls(
+    def open(cls, task: Task, aux: Any) -> "Ledger":
+        xp, space, zero = task.xp, task.space, np.int32(0)
+        infinity = space.dtype.type(np.inf)
+        ledger = cls(
             nfev=zero,
             njev=zero,
-            x=space.from_unit(jnp.zeros_like(space.lower)) if space.x0 is None else space.x0,
+            steps=zero,
+            earlier_nit=zero,
+            x=space.from_unit(xp.zeros_like(space.lower)) if space.x0 is None else space.x0,
             value=infinity,
-            maxcv=infinity if task.constrained else jnp.zeros_like(infinity),
-            aux=jax.tree.map(jnp.zeros_like, aux_shapes),
-            history_nfev=jnp.zeros(HISTORY_ROWS, jnp.int32),
-            history_value=jnp.full(HISTORY_ROWS, infinity),
-            history_row=jnp.int32(-1),
+            maxcv=infinity if task.constrained else space.dtype.type(0),
+            aux=None,
+            history_nfev=xp.zeros(HISTORY_ROWS, np.int32),
+            history_value=xp.full(HISTORY_ROWS, infinity),
+            history_row=np.int32(-1),
             history_closes=zero,
             trend=Trend.open(space),
             hints=space.hints,
-            spans=jnp.full(space.size, infinity) if task.least_squares and task.gradient_cost > 1 else None,
+            spans=xp.full(space.size, infinity) if task.least_squares and task.gradient_cost > 1 else None,
         )
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[()], ledger)._replace(aux=aux)
 
-    def record(
-        self, task: Task, rows: Rows, outputs: Outputs, maxcv: jax.Array, target: jax.Array
-    ) -> "Ledger":
+    def record(self, task: Task, rows: Rows, outputs: Outputs, maxcv: Array, target: Array) -> "Ledger":
         """Count a batch, whose bad and idle rows have infinite values, and keep its best point."""
-        values, best_violation = outputs.value, violation(task, self.value, self.maxcv)
+        xp, values = task.xp, outputs.value
         if task.constrained:
             # Constraints that are NaN rank just above a bad value.
-            violations = violation(task, values, jnp.minimum(maxcv, jnp.finfo(maxcv.dtype).max))
+            violations = violation(task, values, xp.minimum(maxcv, xp.finfo(maxcv.dtype).max))
             row = best_row(values, violations)
-            improved = is_better(values[row], violations[row], self.value, best_violation)
+            improved = is_better(values[row], violations[row], self.value, self.violation(task))
             feasible = violations[row] == 0
         else:
-            row = lowest_row(values)
-            improved, feasible = values[row] < self.value, jnp.bool_(True)
-        x = rows.take(row[None])[0]
-        found = self._replace(
-            x=x,
-            value=values[row],
-            maxcv=maxcv[row],
-            aux=jax.tree.map(lambda a: a[row], outputs.aux),
-        )
-        curvature = None if outputs.curvature is None else outputs.curvature[row // rows.per_point]
-        if self.spans is not None and curvature is not None:
-            found = found._replace(spans=spans_at(x, found.value, curvature))
+            row = values.argmin()
+            improved, feasible = values[row] < self.value, np.True_
+
+        ledger = self._replace(nfev=self.nfev + rows.live.sum(dtype=np.int32), steps=self.steps + 1)
+        ledger = when(self.trend.repeats != VARIED, lambda: ledger._seen(rows, values, maxcv, row), ledger)
+        x, curvature = rows.take(row[None])[0], take(outputs.curvature, row // rows.per_point)
         if task.space.x0 is not None:
-            may_tie = task.space.has_x0 & feasible & (best_violation == 0) & ~(found.value <= target)
-            improved = jnp.where(may_tie, self._yields_to(task, found, curvature), improved)
-        distance = if_needed(
-            task, lambda: improved & task.space.is_open(), lambda: distance_beyond(task.space, x)
-        )
-        trend = self.trend.moved_to(task.space, distance, jnp.where(feasible, values[row], jnp.inf))
-        ledger = select(improved, found._replace(trend=trend), self)
+            may_tie = feasible & (self.violation(task) == 0) & ~(values[row] <= target)
+            improved = when(may_tie, lambda: self._yields_to(task, x, values[row], curvature), improved)
 
-        first = select(self.value < jnp.inf, (self.value, self.maxcv), (found.value, found.maxcv))
-        is_finite = values < jnp.inf
+        def moved() -> Ledger:
+            found = ledger._replace(x=x, value=values[row], maxcv=maxcv[row], aux=take(outputs.aux, row))
+            if self.spans is not None and curvature is not None:
+                found = found._replace(spans=spans_at(x, found.value, curvature))
+            distance, value = distance_beyond(task.space, x), xp.where(feasible, found.value, np.inf)
+            found = found._replace(trend=found.trend.moved_to(task.space, distance, value))
+            return when(feasible, found._noted, found)
+
+        ledger = when(improved, moved, ledger)
+        return ledger._replace(hints=when(task.space.takes_hints(), lambda: ledger._hints(task), self.hints))
+
+    def violation(self, task: Task) -> Array:
+        return violation(task, self.value, self.maxcv)
+
+    def best(self, task: Task) -> Point:
+        return Point(self.x, self.value, self.violation(task))
+
+    def _seen(self, rows: Rows, values: Array, maxcv: Array, row: Array) -> "Ledger":
+        """With whether the batch has shown any value but the first."""
+        is_finite, is_first = values < np.inf, self.value == np.inf
+        first_value, first_maxcv = select(is_first, (values[row], maxcv[row]), (self.value, self.maxcv))
         # Difference points are too near to count as further points.
-        repeats = jnp.maximum(total(rows.at_points(is_finite)) - (self.value == jnp.inf).astype(jnp.int32), 0)
-        trend = ledger.trend.saw(is_finite & ((values != first[0]) | (maxcv != first[1])), repeats)
-        nfev, is_valued = self.nfev + total(rows.live), ledger.value < jnp.inf
+        repeats = rows.at_points(is_finite).sum() - (is_first & is_finite.any())
+        others = is_finite & ((values != first_value) | (maxcv != first_maxcv))
+        return self._replace(trend=self.trend.saw(others, repeats * (repeats > 0)))
 
-        def hints() -> Any:
-            # Until there is a value, a guess of the best point stands only if it is the user's.
-            best = jnp.where(task.space.has_x0 | is_valued, ledger.x, jnp.inf)
-            return task.space.given(best, trend.is_flat | (~is_valued & (nfev >= MANY))).hints
-
-        ledger = ledger._replace(nfev=nfev, trend=trend, hints=if_needed(task, task.space.takes_hints, hints))
-        return ledger._note(improved & feasible)
-
-    def _yields_to(self, task: Task, other: "Ledger", curvature: Any) -> jax.Array:
-        """Whether the other's point is better. The minimum found from x0 keeps a tie with its mirror image."""
+    def _yields_to(self, task: Task, x: Array, value: Array, curvature: Any) -> Array:
+        """Whether that point is better. The minimum found from x0 keeps a tie with its mirror image."""
         space = task.space
         if task.least_squares:
-            return displaces_fit(space, other.x, other.value, curvature, self.x, self.value)
-        is_lower = other.value < self.value
-        is_clear = other.value < self.value - TIE * space.eps * jnp.abs(self.value)
-        is_same = if_needed(task, lambda: is_lower & ~is_clear, lambda: are_same(space, other.x, self.x))
-        return jnp.where(is_same, is_lower, is_clear)
+            return displaces_fit(space, x, value, curvature, self.x, self.value)
+        is_clear = value < self.value - TIE * space.eps * abs(self.value)
+        return when((value < self.value) & ~is_clear, lambda: are_same(space, x, self.x), is_clear)
 
-    def _note(self, improved: jax.Array) -> "Ledger":
-        opens = improved & (self.nfev > self.history_closes)
-        row = self.history_row + opens.astype(jnp.int32)
+    def _hints(self, task: Task) -> Any:
+        is_valued = self.value < np.inf
+        # Until there is a value, a guess of the best point stands only if it is the user's.
+        best = task.xp.where(is_valued | (task.space.x0 is not None), self.x, np.inf)
+        return task.space.given(best, self.trend.is_flat | (~is_valued & (self.nfev >= MANY))).hints
 
-        def written(column: jax.Array, entry: jax.Array) -> jax.Array:
-            entry = jnp.where(
-                improved, entry, lax.dynamic_index_in_dim(column, row, allow_negative_indices=False)
-            )
-            return lax.dynamic_update_slice(column, entry, (row,), allow_negative_indices=False)
-
+    def _noted(self) -> "Ledger":
+        opens = self.nfev > self.history_closes
+        row = self.history_row + opens
         return self._replace(
-            history_nfev=written(self.history_nfev, self.nfev),
-            history_value=written(self.history_value, self.value),
+            history_nfev=put(self.history_nfev, row, self.nfev),
+            history_value=put(self.history_value, row, self.value),
             history_row=row,
-            history_closes=jnp.where(opens, self.nfev + self.nfev // 8, self.history_closes),
+            history_closes=select(opens, self.nfev + self.nfev // 8, self.history_closes),
         )
 
 
-def violation(task: Task, value: jax.Array, maxcv: jax.Array) -> jax.Array:
+def violation(task: Task, value: Array, maxcv: Array) -> Array:
     """What points are ranked by first: zero within the tolerance, and infinite for a bad value."""
-    return jnp.where(value < jnp.inf, jnp.where(maxcv <= task.tolerance, 0, maxcv), jnp.inf)
+    return task.xp.where(value < np.inf, task.xp.where(maxcv <= task.tolerance, 0, maxcv), np.inf)

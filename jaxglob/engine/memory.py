@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxglob.engine.archive import CAPACITY
-from jaxglob.xla.client import default_device
+from jaxglob.model.context import default_device
 
 # A step holds the old state, the new one and temporaries of the same size.
 WORKING_COPIES = 3
@@ -21,6 +21,8 @@ WORKING_COPIES = 3
 LEAST_VALUES_PER_VARIABLE = 2 * CAPACITY
 # Asking the system takes longer than a small search.
 ALWAYS_FITS = 2**25
+# With no more variables, members or lanes, a state can be made before it is checked.
+SURELY_FEW = 1000
 # Empirical, and on the low side: the residuals and the Jacobian of a point, with the temporaries of a fit.
 JACOBIAN_COPIES = 3
 # Measured, and on the low side: the Hessian, its eigenvectors and the covariance, with their temporaries.

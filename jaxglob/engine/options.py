@@ -1,11 +1,10 @@
 """The base of every class of options: a frozen, checked dataclass that is also a pytree."""
 
-import copy
 import dataclasses
 import difflib
 import operator
 import typing
-from typing import Any, Self, dataclass_transform
+from typing import Any, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -66,11 +65,11 @@ class Options:
             name = f"{type(self).__name__}({field.name}=...)"
             vars(self)[field.name] = _checked(name, getattr(self, field.name), annotations[field.name], field)
 
-    def unchecked(self, **options: Any) -> Self:
-        """A copy with values that no user may give."""
-        changed = copy.copy(self)
-        vars(changed).update(options)
-        return changed
+    def largest_count(self) -> int:
+        """Of the whole numbers among the options, some of which set a shape."""
+        options = [getattr(self, field.name) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        counts = [each.largest_count() if isinstance(each, Options) else each for each in options]
+        return max((count for count in counts if type(count) is int), default=0)
 
 
 def _checked(name: str, value: Any, annotation: Any, field: dataclasses.Field[Any]) -> Any:

@@ -2,64 +2,56 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxglob.engine.arrays import lowest, lowest_row
-
-# Up to this many rows, comparing all pairs is quicker than a sort, and it can be fused.
-MOST_COMPARED = 63
+from jaxglob.backend import Array, namespace
 
 
-def is_better(
-    value: jax.Array, violation: jax.Array, other_value: jax.Array, other_violation: jax.Array
-) -> jax.Array:
+def is_better(value: Array, violation: Array, other_value: Array, other_violation: Array) -> Array:
     return (violation < other_violation) | ((violation == other_violation) & (value < other_value))
 
 
-def best_row(values: jax.Array, violations: jax.Array) -> jax.Array:
-    return lowest_row(jnp.where(violations == lowest(violations), values, jnp.inf))
+def best_row(values: Array, violations: Array) -> Array:
+    """Along the last axis. Ties go to the earlier row."""
+    xp = namespace(values)
+    is_least = violations == violations.min(axis=-1, keepdims=True)
+    return xp.where(is_least, values, xp.inf).argmin(axis=-1)
 
 
-def ranks(values: jax.Array, violations: jax.Array) -> jax.Array:
-    """Each row's place in the order, from 0. Ties go to the earlier row."""
-    if len(values) > MOST_COMPARED:
-        return jnp.argsort(best_first(values, violations)).astype(jnp.int32)
-    rows = jnp.arange(len(values))
-    ahead = is_better(values[None], violations[None], values[:, None], violations[:, None])
-    tied = (values[None] == values[:, None]) & (violations[None] == violations[:, None])
-    return (ahead | (tied & (rows[None] < rows[:, None]))).sum(axis=1, dtype=jnp.int32)
-
-
-def best_first(values: jax.Array, violations: jax.Array) -> jax.Array:
+def best_first(values: Array, violations: Array) -> Array:
     """The row numbers in order."""
-    if len(values) > MOST_COMPARED:
-        return jnp.lexsort((values, violations)).astype(jnp.int32)
-    rows = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.where(ranks(values, violations)[None] == rows[:, None], rows[None], 0).sum(
-        axis=1, dtype=jnp.int32
-    )
+    return namespace(values).lexsort((values, violations))
+
+
+def ranks(values: Array, violations: Array) -> Array:
+    """Each row's place in the order, from 0."""
+    return best_first(values, violations).argsort()
 
 
 class Point(NamedTuple):
     """An evaluated point, or a batch of them."""
 
-    x: jax.Array
-    value: jax.Array
-    violation: jax.Array
+    x: Array
+    value: Array
+    violation: Array
 
     @classmethod
-    def unknown(cls, x: jax.Array) -> "Point":
+    def unknown(cls, x: Array) -> "Point":
         """Points that any finite value beats."""
-        infinity = jnp.full(x.shape[:-1], jnp.inf, x.dtype)
+        xp = namespace(x)
+        infinity = xp.full(x.shape[:-1], xp.inf, x.dtype)
         return cls(x, infinity, infinity)
 
-    def beats(self, other: "Point") -> jax.Array:
+    def beats(self, other: "Point") -> Array:
         return is_better(self.value, self.violation, other.value, other.violation)
 
     def as_batch(self) -> "Point":
         return Point(self.x[None], self.value[None], self.violation[None])
 
+    def only(self, chosen: Array) -> "Point":
+        """With the rows that are not chosen unknown."""
+        xp = namespace(self.x)
+        return Point(self.x, xp.where(chosen, self.value, xp.inf), xp.where(chosen, self.violation, xp.inf))
+
     def best(self) -> "Point":
         row = best_row(self.value, self.violation)
-        return Point(self.x[row], self.value[row], self.violation[row])
+        # A view would keep the whole batch alive.
+        return Point(self.x[row].copy(), self.value[row], self.violation[row])

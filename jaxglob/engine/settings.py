@@ -1,4 +1,4 @@
-"""What steers a search: the plan, which picks the solver's code, and the settings, which are traced."""
+"""What steers a search: the plan, which picks its code, and the settings, which are traced."""
 
 from typing import Any, NamedTuple
 
@@ -11,25 +11,25 @@ NO_BUDGET = 1_900_000_000
 
 
 def narrowed(array: Any, dtype: np.dtype) -> Any:
-    """Floats in the problem's `dtype` and signed integers as int32, whatever JAX's defaults are."""
-    return array.astype({"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype))
+    """Floats in the problem's `dtype` and signed integers as int32, whatever the namespace's defaults are."""
+    return array.astype({"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False)[()]
 
 
 class Plan(NamedTuple):
-    """All that picks the solver's code. It knows nothing of the user's functions but their shapes."""
+    """All that picks the search's code. Of the user's functions it knows only the shapes and the cost."""
 
     variables: Variables
     method: Any
     """The pytree structure of the method, which holds its static options."""
     difference_points: int
     on_accelerator: bool
+    gradient_price: int
+    allowance: int
+    lanes: int = 1
+    """These four are as `Task` has them."""
     equality: tuple[bool, ...] = ()
     """One entry a constraint row: true for c(x) = 0, false for c(x) <= 0."""
     least_squares: bool = False
-    widest: int | None = None
-    """A cap on the lanes that a method opens by default."""
-    room: tuple[int, int, int] | None = None
-    """The variables, starts and constraints to which `padding` fills the problem, if it does."""
 
 
 class Settings(NamedTuple):
@@ -42,15 +42,5 @@ class Settings(NamedTuple):
     tolerance: Any
     budget: Any
     key: Any
-    gradient_price: Any
-    allowance: Any
-    """As `Task` has them."""
     options: list[Any]
     """The leaves of the method."""
-    unpadded: Any = None
-    equality: Any = None
-    """For a padded problem, what its plan no longer says: a `problem.space.Unpadded`, and the mask of equalities."""
-
-    def without_limits(self) -> "Settings":
-        """The same search, which no budget, target or optional stopping rule cuts short."""
-        return self._replace(budget=np.int32(NO_BUDGET - 1), target=self.box.dtype.type(np.nan))

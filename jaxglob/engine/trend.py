@@ -2,12 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxglob.engine.arrays import total
+from jaxglob.backend import Array, select
 from jaxglob.problem.space import Space
 
 VARIED = -1
@@ -22,41 +19,38 @@ FAR, FAR_IF_CUT_SHORT = 1e3, 1e12
 
 
 class Trend(NamedTuple):
-    repeats: jax.Array
+    repeats: Array
     """At how many more points the first finite value has come up, or VARIED once another has."""
-    distance: jax.Array
+    distance: Array
     """Of the best point from the start region, in its widths, and in directions that have no bound."""
-    escapes: jax.Array
+    escapes: Array
     """Rises when a new best point is further away, falls when it is nearer, and is zero once it stays put."""
-    has_overflowed: jax.Array
+    has_overflowed: Array
     """Whether the best value or point is near the end of the dtype's range, so that going on is of no use."""
 
     @classmethod
     def open(cls, space: Space) -> "Trend":
-        return cls(jnp.int32(0), jnp.zeros((), space.dtype), jnp.int32(0), jnp.bool_(False))
+        return cls(np.int32(0), space.dtype.type(0), np.int32(0), np.False_)
 
-    def saw(self, others: jax.Array, repeats: jax.Array) -> "Trend":
+    def saw(self, others: Array, repeats: Array) -> "Trend":
         """After a batch, given which of its rows had another finite value, and how many the same."""
-        varied = (self.repeats == VARIED) | (total(others) > 0)
-        return self._replace(repeats=jnp.where(varied, VARIED, self.repeats + repeats))
+        return self._replace(repeats=select(others.any(), np.int32(VARIED), self.repeats + repeats))
 
-    def moved_to(self, space: Space, distance: jax.Array, value: jax.Array) -> "Trend":
+    def moved_to(self, space: Space, distance: Array, value: Array) -> "Trend":
         """With a new best point at this distance, whose value is infinite if it is infeasible."""
-        largest = float(jnp.finfo(space.dtype).max)
-        change = lax.select(distance > self.distance, np.int32(1), np.int32(-RETREAT))
-        is_moving = jnp.abs(distance - self.distance) > space.eps**0.5 * distance
-        escapes = lax.clamp(np.int32(0), self.escapes + change, np.int32(3 * MANY)) * is_moving.astype(
-            np.int32
-        )
+        xp, largest = space.xp, float(np.finfo(space.dtype).max)
+        change = xp.where(distance > self.distance, 1, -RETREAT)
+        is_moving = xp.abs(distance - self.distance) > space.eps**0.5 * distance
+        escapes = xp.minimum(xp.maximum(self.escapes + change, 0), 3 * MANY) * is_moving
         is_loose = (distance > 0) | (space.magnitudes is not None and space.magnitudes.distant.any())
-        is_gone = (escapes >= MANY) & (distance > largest**0.4) & (value < jnp.inf)
+        is_gone = (escapes >= MANY) & (distance > largest**0.4) & (value < xp.inf)
         return Trend(self.repeats, distance, escapes, is_gone | (is_loose & (value < -1e-6 * largest)))
 
     @property
-    def is_flat(self) -> jax.Array:
+    def is_flat(self) -> Array:
         return self.repeats >= MANY
 
-    def was_running_off(self, is_cut_short: jax.Array) -> jax.Array:
+    def was_running_off(self, is_cut_short: Array) -> Array:
         return (
             (self.escapes >= MANY)
             & (self.distance > FAR)
@@ -64,8 +58,9 @@ class Trend(NamedTuple):
         )
 
 
-def distance_beyond(space: Space, x: jax.Array) -> jax.Array:
+def distance_beyond(space: Space, x: Array) -> Array:
     """From the start region, in its widths, and in directions that have no bound."""
-    is_open = jnp.abs(lax.select(x > space.start_upper, space.upper, space.lower)) == jnp.inf
-    beyond = jnp.abs(x - lax.clamp(space.start_lower, x, space.start_upper)) / space.scale
-    return jnp.minimum(jnp.where(is_open, beyond, 0).max(), float(jnp.finfo(space.dtype).max))
+    xp = space.xp
+    is_open = xp.abs(xp.where(x > space.start_upper, space.upper, space.lower)) == xp.inf
+    beyond = xp.maximum(xp.maximum(space.start_lower - x, x - space.start_upper), 0) / space.scale
+    return xp.minimum(xp.where(is_open, beyond, 0).max(), float(xp.finfo(space.dtype).max))

@@ -17,12 +17,12 @@ from jaxglob.fitting.losses import Residuals
 from jaxglob.fitting.result import Fit
 from jaxglob.fitting.roles import WORDS, Role
 from jaxglob.fitting.samples import read_samples, refuse_labelled_gaps
+from jaxglob.model.draws import RandomDraws
+from jaxglob.model.unstable import is_transformed
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.layout import is_traced
 from jaxglob.problem.warning import warn
-from jaxglob.tracing.draws import RandomDraws
-from jaxglob.xla.unstable import is_transformed
 
 # A search whose value fell by this share within its last steps has not converged.
 _STILL_FALLING, _LAST_STEPS = 1e-4, 2

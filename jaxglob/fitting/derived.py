@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxglob.fitting.covariance import product
 from jaxglob.fitting.roles import Role, is_free, is_held
+from jaxglob.model.indices import checked_indices
 from jaxglob.problem.layout import Layout
-from jaxglob.tracing.indices import checked_indices
 
 
 class Derived(NamedTuple):

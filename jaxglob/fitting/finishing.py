@@ -25,10 +25,10 @@ from jaxglob.fitting.result import Fit, per_variable
 from jaxglob.fitting.secants import neighbours, with_secants
 from jaxglob.fitting.survey import Survey
 from jaxglob.fitting.trial import Trial
+from jaxglob.model.model import Inputs, Model
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.signature import Static
 from jaxglob.problem.variables import Box
-from jaxglob.tracing.model import Inputs, Model
 
 COARSE_POINTS = 36
 """Empirical. For each variable with few digits, the calls that measure it again at the solution and polish there."""
@@ -43,7 +43,7 @@ class Findings(NamedTuple):
 
 
 class Finish:
-    """Made before the search, to compile beside it, to choose its steps, and to hold back a part of its budget."""
+    """Made before the search, to choose its steps and to hold back a part of its budget."""
 
     def __init__(self, call: Call, residuals: Residuals, is_weighted: bool) -> None:
         self._call, self._residuals, self._is_weighted = call, residuals, is_weighted
@@ -52,8 +52,7 @@ class Finish:
         self._by_differences = model.difference_points > 0 if model else bool(functions.forms) or not has_jac
         self._sampler = None
         if model and not call.is_transformed:
-            point = jax.ShapeDtypeStruct((functions.layout.size,), functions.dtype)
-            self._sampler = linearising.compiled_sampler(model, call.inputs, point)
+            self._sampler = linearising.compiled_sampler(call.evaluator())
 
         xp = array_module([budget])
         budget = xp.asarray(budget).astype(np.int32)
@@ -169,7 +168,7 @@ class Finish:
         program: Any = functools.partial(_traced, model, *kind)
         # The user's own loss may read other data by the next call, so no program is kept for it.
         if not isinstance(self._residuals.loss, Static):
-            program = model.compiled.finishes.setdefault(kind, jax.jit(program))
+            program = model.programs.setdefault(("finish", kind), jax.jit(program))
         return program(call.inputs, solution, scale and scale.value)
 
 
@@ -192,7 +191,9 @@ def _traced(
         calls = jnp.where(solution.is_wanted, slopes.calls, 0)
     if integers:
         points = neighbours(solution, integers, jnp)
-        outputs = jax.lax.map(lambda point: flat_residuals(model.output(inputs, point), jnp), points)
+        outputs = jax.lax.map(
+            lambda point: flat_residuals(model.values(inputs, point).sample[0], jnp), points
+        )
         sample, slopes = with_secants(residuals, sample, slopes, points - x[None], list(outputs), jnp)
         calls += jnp.where(solution.is_wanted, np.int32(len(integers)), 0)
     found = assess(residuals, is_weighted, solution, sample, slopes, equality, jnp)

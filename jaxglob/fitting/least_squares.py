@@ -14,10 +14,10 @@ from jaxglob.fitting.losses import Residuals
 from jaxglob.fitting.noise import read_noise
 from jaxglob.fitting.result import Fit
 from jaxglob.methods import Auto
-from jaxglob.methods.fits import AutoFit
+from jaxglob.methods.auto import AutoFit
+from jaxglob.model.context import own_settings
 from jaxglob.problem.constraints import listed, read_constraints
 from jaxglob.problem.objective import SumOfSquares
-from jaxglob.solvers.compiling import own_settings
 
 _DEFAULT = AutoFit()
 _OF_MINIMIZE = minimize.__kwdefaults__ or {}

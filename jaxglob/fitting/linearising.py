@@ -1,9 +1,7 @@
 """The residuals and the constraints at the solution, with their Jacobians: in a trace, compiled, or from Python."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,15 +13,13 @@ from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.fitting.differences import Slopes, jacobian_by_differences
 from jaxglob.fitting.digits import Place
 from jaxglob.fitting.losses import flat_residuals
-from jaxglob.loops.devices import placement
+from jaxglob.model import failures
+from jaxglob.model.model import Inputs, Model, Outputs
+from jaxglob.model.programs import Functions
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import constraint_rows
 from jaxglob.problem.signature import Static
-from jaxglob.solvers.compiling import in_thread
-from jaxglob.tracing.model import Inputs, Model
-from jaxglob.tracing.programs import Functions
-from jaxglob.xla import failures
-from jaxglob.xla.client import default_device
+from jaxglob.run.evaluation.evaluator import Evaluator
 
 
 class Sample(NamedTuple):
@@ -36,6 +32,11 @@ class Sample(NamedTuple):
     equality: Any = None
     """For black boxes, which constraints are equalities."""
 
+    @classmethod
+    def of(cls, outputs: Outputs) -> "Sample":
+        output, jacobian = outputs.sample
+        return cls(output, outputs.constraints, jacobian, outputs.jacobian)
+
     def values(self, xp: ModuleType) -> Any:
         residuals = flat_residuals(self.output, xp)
         return xp.concatenate([residuals.astype(self.constraints.dtype), self.constraints])
@@ -43,11 +44,7 @@ class Sample(NamedTuple):
 
 def traced_sample(model: Model, inputs: Inputs, x: jax.Array) -> Sample:
     """With the exact derivatives, if the model has any."""
-    sample = Sample(model.output(inputs, x), model.values(inputs, x).constraints)
-    if model.difference_points:
-        return sample
-    normals = model.values_and_derivatives(inputs, x).jacobian
-    return sample._replace(jacobian=model.linearised(inputs, x)[1], normals=normals)
+    return Sample.of((model.values if model.difference_points else model.values_and_derivatives)(inputs, x))
 
 
 def traced_differences(
@@ -95,32 +92,12 @@ def sampled_place(sampler: Sampler, x: np.ndarray, sample: Sample, lower: Any, u
     return Place(at, x, values, len(values) - len(sample.constraints), lower, upper)
 
 
-def compiled_sampler(model: Model, inputs: Inputs, point: jax.ShapeDtypeStruct) -> Sampler:
-    """Its program compiles in another thread, so ask for it before the search."""
-    device = placement(inputs), default_device()
-
-    def program(model: Model) -> Future[Any]:
-        programs = model.compiled.samples
-        if device not in programs:
-            lowered = jax.jit(functools.partial(traced_sample, model)).lower(inputs, point)
-            programs[device] = in_thread(lowered.compile)
-        return programs[device]
-
-    def at(x: np.ndarray) -> Sample:
-        sample = jax.tree.map(np.asarray, first.result()(inputs, x))
-        if model.tries_twice and not (
-            np.isfinite(sample.jacobian).all() and np.isfinite(sample.normals).all()
-        ):
-            return jax.tree.map(np.asarray, program(model).result()(inputs, x))
-        return sample
-
-    first = program(model.first_try)
-
+def compiled_sampler(evaluator: Evaluator) -> Sampler:
     def sampler(points: list[np.ndarray]) -> Iterator[Sample]:
         for x in points:
             try:
                 with failures.quietly(), jax.transfer_guard("allow"):
-                    sample = at(x)
+                    sample = Sample.of(evaluator.sample_at(x))
             except failures.CAUGHT as error:
                 if not failures.is_from_callback(error):
                     raise

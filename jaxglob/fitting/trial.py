@@ -9,6 +9,7 @@ from jaxglob.api.preparing import Call
 from jaxglob.blackboxes.calls import lengths_at
 from jaxglob.fitting import digits, linearising
 from jaxglob.fitting.digits import Coarseness
+from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box
 
 SEARCH_SHARE = 1 / 4
@@ -45,7 +46,7 @@ class Trial(NamedTuple):
                     found = digits.measure(place, ~is_integer, found, most_calls - 1)
         if not found.steps.any():
             return cls(found, counted.calls)
-        lengths = lengths_at(variables, call.settings.box, x[None])[0]
+        lengths = lengths_at(Space.unpack(variables, call.settings.box), x[None])[0]
         return cls(found, counted.calls, SEARCH_SHARE * found.steps / lengths)
 
 

@@ -15,11 +15,11 @@ from jaxglob.engine.memory import check_hessian
 from jaxglob.fitting.covariance import Errors, errors_along
 from jaxglob.fitting.information import Expansion, directions_and_roles
 from jaxglob.fitting.result import Uncertainty, per_variable
+from jaxglob.model import failures
+from jaxglob.model.derivative import Derivative
+from jaxglob.model.fingerprint import Contents, fingerprint_with_constants
+from jaxglob.model.model import Inputs, Model
 from jaxglob.problem.variables import Box
-from jaxglob.tracing.derivative import Derivative
-from jaxglob.tracing.fingerprint import Contents, fingerprint_with_constants
-from jaxglob.tracing.model import Inputs, Model
-from jaxglob.xla import failures
 
 ROWS_AT_ONCE = 16
 """Of the Hessian. Each holds a copy of all that the function computes on the way to its value."""
@@ -113,7 +113,7 @@ def _traced_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
             *directions_and_roles(expand, probe, box, np.array(model.equality, bool), jnp), jnp
         )
 
-    return model.compiled.finishes.setdefault(uncertainty, jax.jit(errors))(inputs, box)
+    return model.programs.setdefault("uncertainty", jax.jit(errors))(inputs, box)
 
 
 def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> Any:
@@ -123,7 +123,7 @@ def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> A
     # The two models agree only up to their first derivatives, so compare the second.
     program = fingerprint_with_constants(function.trace(inputs, x, _no_multipliers(model, x), x).jaxpr)
     contents = Contents(program.arrays)
-    key, known = (program.structure, contents.key), original.compiled.hessians
+    key, known = (program.structure, contents.key), original.programs.setdefault("hessians", {})
     if key not in known or not known[key][1].are_unchanged():
         known[key] = function, contents
     return known[key][0]
@@ -131,8 +131,8 @@ def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> A
 
 def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
     """`_expansion` in the first pair of modes that works. True is forward mode."""
-    if model.compiled.hessian is not None:
-        return model.compiled.hessian
+    if "hessian" in model.programs:
+        return model.programs["hessian"]
     failure = None
     for modes in ((True, False), (True, True), (False, False)):
         function = jax.jit(functools.partial(_expansion, model, *modes))
@@ -141,7 +141,7 @@ def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
         except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
             failure = error
         else:
-            model.compiled.hessian = function
+            model.programs["hessian"] = function
             return function
     raise TypeError(_NO_HESSIAN) from failure
 

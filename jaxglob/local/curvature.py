@@ -1,17 +1,13 @@
 """Estimates H of the inverse Hessian, from steps s and the changes y of the gradient along them.
 
-`solve(s, y, usable, g)` takes in the pair if it is usable, and returns the new estimate with H g.
+`solve(s, y, usable, g)` takes in the pair of each lane where it is usable, and returns the new estimate with H g.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.engine.arrays import combination, dot
-from jaxglob.engine.large import stored
+from jaxglob.backend import Array, dot, matvec, namespace, put, select, vecmat
 
 
 class Dense(NamedTuple):
@@ -22,31 +18,29 @@ class Dense(NamedTuple):
     changes by orders of magnitude; here it comes with a full memory.
     """
 
-    unexplored: jax.Array
-    learnt: jax.Array
-    gamma: jax.Array
+    unexplored: Array
+    learnt: Array
+    gamma: Array
 
     @classmethod
-    def identity(cls, x: jax.Array) -> "Dense":
-        identity = jnp.eye(x.size, dtype=x.dtype)
-        return cls(identity, jnp.zeros_like(identity), jnp.ones((), x.dtype))
+    def identity(cls, x: Array) -> "Dense":
+        xp, (lanes, size) = namespace(x), x.shape
+        identity = xp.tile(xp.eye(size, dtype=x.dtype), (lanes, 1, 1))
+        return cls(identity, xp.zeros_like(identity), xp.ones(lanes, x.dtype))
 
-    def solve(
-        self, s: jax.Array, y: jax.Array, usable: jax.Array, g: jax.Array, on_accelerator: bool = False
-    ) -> tuple["Dense", jax.Array]:
-        rho, change = _normalised(s, y, usable)
+    def solve(self, s: Array, y: Array, usable: Array, g: Array) -> tuple["Dense", Array]:
+        xp, (rho, change) = namespace(s), _normalised(s, y, usable)
 
-        def project(matrix: jax.Array, extra: jax.Array | float) -> jax.Array:
+        def project(matrix: Array, extra: Array) -> Array:
             """(I - rho s y') matrix (I - rho y s') + extra s s'."""
-            along = dot(matrix, change)
-            half = 0.5 * (dot(along, change) + extra) * s - along
-            return matrix + (s[:, None] * half[None] + half[:, None] * s[None])
+            along = matvec(matrix, change)
+            half = 0.5 * (dot(along, change) + extra)[:, None] * s - along
+            outer = s[:, :, None] * half[:, None]
+            return matrix + (outer + outer.mT)
 
-        gamma = rho * jnp.sqrt(dot(s, s) / jnp.where(usable, dot(change, change), 1))
-        new = Dense(
-            project(self.unexplored, 0.0), project(self.learnt, rho), jnp.where(usable, gamma, self.gamma)
-        )
-        return new, dot(new.gamma * new.unexplored + new.learnt, g)
+        gamma = xp.where(usable, rho * xp.sqrt(dot(s, s) / dot(change, change)), self.gamma)
+        new = Dense(project(self.unexplored, 0.0), project(self.learnt, rho), gamma)
+        return new, gamma[:, None] * matvec(new.unexplored, g) + matvec(new.learnt, g)
 
 
 class Limited(NamedTuple):
@@ -59,75 +53,42 @@ class Limited(NamedTuple):
     The inverse of R is kept, so H g takes a few products with S and C, and no loop over the pairs:
 
         a = R^-1 S g,        r = gamma (g - C'a),        H g = r + S' R^-T (rho a - C r).
-
-    Optax has L-BFGS too, but XLA copies its memory ten times a step, which takes most of the time for large n.
     """
 
-    steps: jax.Array
-    changes: jax.Array
-    rhos: jax.Array
-    gamma: jax.Array
-    count: jax.Array  # type: ignore[assignment]
-    inverse: jax.Array
+    steps: Array
+    changes: Array
+    rhos: Array
+    gamma: Array
+    count: Array  # type: ignore[assignment]
+    inverse: Array
 
     @classmethod
-    def identity(cls, x: jax.Array, pairs: int) -> "Limited":
-        vectors, square = jnp.zeros((pairs, x.size), x.dtype), jnp.zeros((pairs, pairs), x.dtype)
-        return cls(vectors, vectors, square[0], jnp.ones((), x.dtype), jnp.int32(0), square)
+    def identity(cls, x: Array, pairs: int) -> "Limited":
+        xp, (lanes, size) = namespace(x), x.shape
+        vectors, square = xp.zeros((lanes, pairs, size), x.dtype), xp.zeros((lanes, pairs, pairs), x.dtype)
+        return cls(vectors, vectors, square[:, 0], xp.ones(lanes, x.dtype), xp.zeros(lanes, np.int32), square)
 
-    def solve(
-        self, s: jax.Array, y: jax.Array, usable: jax.Array, g: jax.Array, on_accelerator: bool = False
-    ) -> tuple["Limited", jax.Array]:
-        rho, change = _normalised(s, y, usable)
-        row = self.count % len(self.rhos)
-        is_new = usable & (jnp.arange(len(self.rhos), dtype=jnp.int32) == row)
-        if on_accelerator:
-            # A row beyond the last is dropped, so the old one need not be read.
-            place = jnp.where(usable, row, len(self.rhos))
-            steps = self.steps.at[place].set(s, mode="drop")
-            changes = self.changes.at[place].set(change, mode="drop")
-        else:
-            # A CPU would repeat that for each reader, on a copy. A loop of at most one round writes in place.
-            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-            steps, changes = jax.lax.fori_loop(
-                jnp.int32(0),
-                usable.astype(jnp.int32),
-                lambda _, old: (put(old[0], s), put(old[1], change)),
-                (self.steps, self.changes),
-            )
+    def solve(self, s: Array, y: Array, usable: Array, g: Array) -> tuple["Limited", Array]:
+        xp, (rho, change), (lanes, pairs) = namespace(s), _normalised(s, y, usable), self.rhos.shape
+        place = xp.arange(lanes), self.count % pairs
+        steps = put(self.steps, place, select(usable, s, self.steps[place]))
+        changes = put(self.changes, place, select(usable, change, self.changes[place]))
 
         # The oldest pair takes its row and column out of the inverse, and the newest adds a column.
-        kept = jnp.where(is_new[:, None] | is_new[None], 0, self.inverse)
-        column = jnp.where(is_new, 1, -dot(kept, dot(steps, change)))
-        inverse = jnp.where(is_new[None], column[:, None], kept)
-        rhos = jnp.where(is_new, rho, self.rhos)
-        gamma = jnp.where(usable, rho / jnp.where(usable, dot(change, change), 1), self.gamma)
+        is_new = usable[:, None] & (xp.arange(pairs) == place[1][:, None])
+        kept = xp.where(is_new[:, :, None] | is_new[:, None], 0, self.inverse)
+        column = xp.where(is_new, 1, -matvec(kept, matvec(steps, change)))
+        inverse = xp.where(is_new[:, None], column[:, :, None], kept)
+        rhos = xp.where(is_new, rho[:, None], self.rhos)
+        gamma = xp.where(usable, rho / dot(change, change), self.gamma)
 
-        along = dot(inverse, dot(steps, g))
-        r = stored(gamma * (g - combination(along, changes)))
-        product = r + combination(dot(rhos * along - dot(changes, r), inverse), steps)
-        return Limited(steps, changes, rhos, gamma, self.count + usable.astype(jnp.int32), inverse), product
-
-
-def with_inverses(arrays: dict[str, Any]) -> dict[str, Any]:
-    """The migration for checkpoints in which `Limited` has only its pairs."""
-    arrays = dict(arrays)
-    for prefix in [name.removesuffix("rhos") for name in arrays if name.endswith("curvature.rhos")]:
-        steps, changes, count = (arrays[prefix + name] for name in ("steps", "changes", "count"))
-        pairs = steps.shape[-2]
-        places = (np.arange(pairs) - count[..., None]) % pairs
-        is_older = places[..., :, None] < places[..., None, :]
-        upper = np.where(is_older, np.einsum("...in,...jn->...ij", steps, changes, dtype=float), 0)
-        # The series for the inverse of I + upper ends, since upper is strictly triangular.
-        inverse = identity = np.eye(pairs)
-        for _ in range(pairs):
-            inverse = identity - upper @ inverse
-        is_filled = np.arange(pairs) < count[..., None]
-        arrays[prefix + "inverse"] = (inverse * is_filled[..., None]).astype(steps.dtype)
-    return arrays
+        along = matvec(inverse, matvec(steps, g))
+        r = gamma[:, None] * (g - vecmat(along, changes))
+        product = r + vecmat(vecmat(rhos * along - matvec(changes, r), inverse), steps)
+        return Limited(steps, changes, rhos, gamma, self.count + usable, inverse), product
 
 
-def _normalised(s: jax.Array, y: jax.Array, usable: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _normalised(s: Array, y: Array, usable: Array) -> tuple[Array, Array]:
     """rho = 1 / s'y, and rho y. Unlike y, that has no unit of f, so its square stays in range."""
-    rho = jnp.where(usable, 1 / jnp.where(usable, dot(s, y), 1), 0)
-    return rho, rho * y
+    rho = namespace(s).where(usable, 1 / dot(s, y), 0)
+    return rho, rho[:, None] * y

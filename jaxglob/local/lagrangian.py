@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.engine.protocol import Reply, Task, select
+from jaxglob.backend import Array, select, when
+from jaxglob.engine.protocol import Reply, Task
 from jaxglob.local.merit import Merit, restoration_step
-from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver
+from jaxglob.local.solver import SEARCHING, Lane, LocalSolver, status_of
 
 # All of these are empirical.
 FIRST_PENALTY = 10.0
@@ -25,11 +25,11 @@ class Memory(NamedTuple):
     merit: Merit
     point: Reply
     """The reply at the accepted point, from which the merit can be rebuilt for new multipliers."""
-    rounds: jax.Array
-    round_steps: jax.Array
+    rounds: Array
+    round_steps: Array
     """Zero while the trial is the start or a restoration step, neither of which the inner solver chose."""
-    residual: jax.Array
-    distance: jax.Array
+    residual: Array
+    distance: Array
     """`Merit.residual` and `Merit.distance` at the end of the last round."""
 
 
@@ -45,85 +45,82 @@ class AugmentedLagrangian(LocalSolver):
 
     solver: LocalSolver
 
-    def start(self, task: Task, x: jax.Array) -> Lane:
-        rows, infinity, no = len(task.equality), jnp.asarray(jnp.inf, x.dtype), jnp.bool_(False)
-        constraints, jacobian = jnp.zeros(rows, x.dtype), jnp.zeros((rows, x.size), x.dtype)
-        curvature = jnp.zeros((x.size, x.size), x.dtype) if task.least_squares else None
-        point = Reply(x, ~no, infinity, infinity, constraints, no, jnp.zeros_like(x), jacobian, curvature)
-        merit, zero = Merit.unscaled(task, FIRST_PENALTY), jnp.int32(0)
+    def start(self, task: Task, x: Array) -> Lane:
+        xp, (lanes, size), rows = task.xp, x.shape, len(task.equality)
+        infinity, no, zero = xp.full(lanes, xp.inf, x.dtype), xp.zeros(lanes, bool), xp.zeros(lanes, np.int32)
+        constraints, jacobian = xp.zeros((lanes, rows), x.dtype), xp.zeros((lanes, rows, size), x.dtype)
+        curvature = xp.zeros((lanes, size, size), x.dtype) if task.least_squares else None
+        point = Reply(x, ~no, infinity, infinity, constraints, no, xp.zeros_like(x), jacobian, curvature)
+        merit = Merit.unscaled(task, lanes, FIRST_PENALTY)
         return Lane.at(x, Memory(self.solver.start(task, x), merit, point, zero, zero, infinity, infinity))
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
         memory, stalled = self._descend(task, lane.memory, reply)
-        inner, merit, point = memory.inner, memory.merit, memory.point
+        xp, inner, merit, point = task.xp, memory.inner, memory.merit, memory.point
         exhausted = stalled | (inner.status != SEARCHING)
-        residual, distance = merit.residual(task, point), merit.distance(task, point)
         round_ends = (
             exhausted
             | (inner.promise < INEXACTNESS * merit.squared_residuals(task, point))
-            | (memory.round_steps >= 100 + 20 * task.space.n)
+            | (memory.round_steps >= 100 + 20 * task.space.size)
         )
-        slow = residual > 0.5 * memory.residual
-        feasible = point.violation == 0
-        precision = task.space.eps**0.6
-        solved = exhausted & feasible & (residual <= jnp.where(slow, precision**0.5, precision))
-        stuck = round_ends & ~feasible & (distance >= jnp.maximum(OUT_OF_REACH, 2 * memory.distance))
+        residual = merit.residual(task, point)
+        distance = when(round_ends.any(), lambda: merit.distance(task, point), memory.distance)
+        slow, feasible, precision = (
+            residual > 0.5 * memory.residual,
+            point.violation == 0,
+            task.space.eps**0.6,
+        )
+        solved = exhausted & feasible & (residual <= xp.where(slow, precision**0.5, precision))
+        stuck = round_ends & ~feasible & (distance >= xp.maximum(OUT_OF_REACH, 2 * memory.distance))
         ended = solved | stuck | ~point.sound | (memory.rounds >= MAX_ROUNDS)
-        status = jnp.where(
-            ended, jnp.where(feasible & exhausted & point.sound, CONVERGED, ABANDONED), SEARCHING
-        )
+        status = status_of(ended & ~(feasible & exhausted & point.sound), ended)
         nearly_solved = feasible & (residual <= precision**0.5)
-        promise = jnp.where(nearly_solved, inner.promise + merit.slack_value(task, point), jnp.inf)
+        promise = xp.where(nearly_solved, inner.promise + merit.slack_value(task, point), xp.inf)
 
         renewed = round_ends & ~ended
-        next_round = self._next_round(task, memory, slow, renewed)._replace(
-            residual=residual, distance=distance
-        )
-        memory = select(renewed, next_round, memory)
-        return Lane(
-            point.x,
-            point.value,
-            point.violation,
-            point.gradient,
-            memory.inner.trial,
-            promise,
-            lane.steps,
-            status,
-            memory,
-        )
 
-    def _descend(self, task: Task, memory: Memory, reply: Reply) -> tuple[Memory, jax.Array]:
+        def next_round() -> Memory:
+            fresh = self._next_round(task, memory, slow, renewed)
+            return select(renewed, fresh._replace(residual=residual, distance=distance), memory)
+
+        memory = when(renewed.any(), next_round, memory)
+        return Lane(*point.points(), point.gradient, memory.inner.trial, promise, lane.steps, status, memory)
+
+    def _descend(self, task: Task, memory: Memory, reply: Reply) -> tuple[Memory, Array]:
         """One step of the inner solver, and whether its merit values have sunk into rounding error."""
-        first, restoring = ~memory.point.sound, memory.round_steps == 0
-        merit = select(first, memory.merit.rescaled(task, reply, 0.0), memory.merit)
-        runaway = merit.violations(task, reply).max() > RUNAWAY
-        merit = select(runaway, merit.stiffened(task), merit)
-        rise = jnp.where(
-            reply.sound, merit.value(task, reply) - jnp.where(first, 0, memory.inner.value), jnp.inf
+        xp, first, restoring, old = task.xp, ~memory.point.sound, memory.round_steps == 0, memory.merit
+        merit = when(first.any(), lambda: select(first, old.rescaled(task, reply, 0.0), old), old)
+        runaway = merit.violations(task, reply).max(axis=1) > RUNAWAY
+        merit = merit.stiffened(task, runaway)
+        rise = xp.where(
+            reply.sound, merit.value(task, reply) - xp.where(first, 0, memory.inner.value), xp.inf
         )
         # The last digits of feasibility do not show in the merit, so a restoration within its noise is taken.
-        in_noise = restoring & ~first & (jnp.abs(rise) <= 16 * task.space.eps * jnp.abs(memory.inner.value))
+        in_noise = restoring & ~first & (abs(rise) <= 16 * task.space.eps * abs(memory.inner.value))
         refused = ~first & (runaway | (restoring & (rise > 0) & ~in_noise))
-        reply = select(refused, memory.point, reply)
-        inner = select(refused, self.solver.start(task, reply.x), memory.inner)
-        stepped = self.solver.step(task, inner, merit.reply(task, reply))
-        stepped = stepped._replace(steps=inner.steps + 1, status=stepped.status.astype(jnp.int32))
-        accepted = first | in_noise | (reply.sound & (stepped.x == reply.x).all())
+        going_on = reply, memory.inner
+        reply, inner = when(
+            refused.any(),
+            lambda: select(refused, (memory.point, self.solver.start(task, memory.point.x)), going_on),
+            going_on,
+        )
+        stepped = self.solver.step(task, inner, merit.reply(task, reply))._replace(steps=inner.steps + 1)
+        accepted = first | in_noise | (reply.sound & (stepped.x == reply.x).all(axis=1))
         memory = memory._replace(
             inner=stepped,
             merit=merit,
             point=select(accepted, reply, memory.point),
-            rounds=memory.rounds + runaway.astype(jnp.int32),
+            rounds=memory.rounds + runaway,
             round_steps=memory.round_steps + 1,
         )
         return memory, in_noise
 
-    def _next_round(self, task: Task, memory: Memory, slow: jax.Array, needed: jax.Array) -> Memory:
+    def _next_round(self, task: Task, memory: Memory, slow: Array, needed: Array) -> Memory:
         """New multipliers, and a first trial that heads for the constraints which they mark as active."""
         point, first = memory.point, memory.rounds == 0
         merit = memory.merit.updated(task, point)
         # The start may have been far steeper than the minimum's region, so the units are measured again.
-        merit = select(first, merit.rescaled(task, point, 0.01), select(slow, merit.stiffened(task), merit))
+        merit = select(first, merit.rescaled(task, point, 0.01), merit.stiffened(task, slow))
         base = merit.reply(task, point)
         step = restoration_step(task, merit, point, base.gradient, needed)
         inner = memory.inner._replace(
@@ -131,9 +128,11 @@ class AugmentedLagrangian(LocalSolver):
             value=base.value,
             gradient=base.gradient,
             trial=task.space.project(point.x + step),
-            status=jnp.int32(SEARCHING),
+            status=task.xp.full_like(memory.inner.status, SEARCHING),
         )
-        return memory._replace(inner=inner, merit=merit, rounds=memory.rounds + 1, round_steps=jnp.int32(0))
+        return memory._replace(
+            inner=inner, merit=merit, rounds=memory.rounds + 1, round_steps=0 * memory.round_steps
+        )
 
 
 def with_multipliers(lanes: Lane, source: Lane) -> Lane:

@@ -1,23 +1,20 @@
 """A bounded Levenberg-Marquardt search, for sums of squares."""
 
-import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.engine.arrays import dot
+from jaxglob.backend import Array, diagonal, dot, matvec, namespace, on_rows, select, while_loop
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Reply, Task, select
-from jaxglob.engine.rounding import diagonal_of, rounding_of_squares
+from jaxglob.engine.protocol import Reply, Task
+from jaxglob.engine.rounding import rounding_of_squares
 from jaxglob.local import damped_step
-from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
+from jaxglob.local.solver import Lane, LocalSolver, free_variables, status_of
 
 POOR, GOOD = 0.25, 0.75
 """Shares of the predicted decrease below which the radius halves, and above which it doubles."""
 # The rest are empirical.
 FIRST_RADIUS = 5.0  # In first steps, for a variable that the residuals hardly feel.
-FORESIGHT = 2.0  # The radius within which a start is judged.
 FADING = 0.9  # What a step leaves of the largest curvature that each variable has shown.
 MOST_DETOURS, HIGHEST_DETOUR = 3, 1e3  # Trials in a row that go on from a worse point, and how much worse.
 SLOW = 0.2  # A step that removes less than this share of the value suggests large residuals.
@@ -27,46 +24,46 @@ APPROACH, APPROACHES = 0.9, 2  # A variable goes only this share of the way to a
 class Model(NamedTuple):
     """f(x + s) is about value + gradient.s + s.curvature s / 2."""
 
-    x: jax.Array
-    value: jax.Array
-    gradient: jax.Array
-    curvature: jax.Array
+    x: Array
+    value: Array
+    gradient: Array
+    curvature: Array
 
 
 class Attempt(NamedTuple):
     """A step from the accepted point, and the detours that have followed it."""
 
-    length: jax.Array
-    predicted: jax.Array
-    shrink: jax.Array
+    length: Array
+    predicted: Array
+    shrink: Array
     """The factor on the length, should it fail."""
-    value: jax.Array
+    value: Array
     """At its latest trial."""
-    detours: jax.Array
+    detours: Array
 
 
 class Memory(NamedTuple):
-    curvature: jax.Array
-    secant: jax.Array
+    curvature: Array
+    secant: Array
     """An estimate of the rest of the Hessian, 2 sum_i r_i Hessian(r_i)."""
-    uses_secant: jax.Array
-    stiffness: jax.Array
+    uses_secant: Array
+    stiffness: Array
     """A fading maximum of the diagonal of the curvature."""
-    first_step: jax.Array
-    radius: jax.Array
+    first_step: Array
+    radius: Array
     """Zero until it is set."""
     attempt: Attempt
-    rejections: jax.Array
-    approaches: jax.Array
+    rejections: Array
+    approaches: Array
     """For each variable, the steps in a row that a bound has cut short."""
-    was_negligible: jax.Array
+    was_negligible: Array
 
 
 class Proposal(NamedTuple):
-    trial: jax.Array
-    predicted: jax.Array
-    is_cut: jax.Array
-    is_newton: jax.Array
+    trial: Array
+    predicted: Array
+    is_cut: Array
+    is_newton: Array
 
 
 class LevenbergMarquardt(LocalSolver):
@@ -90,206 +87,179 @@ class LevenbergMarquardt(LocalSolver):
 
     first_step: float = option(default=0.1, above=0)
 
-    def start(self, task: Task, x: jax.Array) -> Lane:
-        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-        matrix = jnp.zeros((x.size, x.size), x.dtype)
+    def start(self, task: Task, x: Array) -> Lane:
+        xp, (lanes, size) = task.xp, x.shape
+        zero, count, no = xp.zeros(lanes, x.dtype), xp.zeros(lanes, np.int32), xp.zeros(lanes, bool)
+        matrix = xp.zeros((lanes, size, size), x.dtype)
         memory = Memory(
             curvature=matrix,
             secant=matrix,
             uses_secant=no,
-            stiffness=jnp.zeros_like(x),
-            first_step=jnp.asarray(self.first_step, x.dtype),
+            stiffness=xp.zeros_like(x),
+            first_step=xp.full(lanes, self.first_step, x.dtype),
             radius=zero,
             attempt=Attempt(zero, zero, zero, zero, count),
             rejections=count,
-            approaches=jnp.zeros(x.size, jnp.int32),
+            approaches=xp.zeros(x.shape, np.int32),
             was_negligible=no,
         )
         return Lane.at(x, memory)
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
-        space, memory, is_first = task.space, lane.memory, lane.value == jnp.inf
-        old = Model(lane.x, jnp.where(is_first, 0, lane.value), lane.gradient, memory.curvature)
-        new = Model(reply.x, jnp.where(reply.sound, reply.value, old.value), reply.gradient, reply.curvature)
+        xp, space, memory, is_first = task.xp, task.space, lane.memory, lane.value == np.inf
+        old = Model(lane.x, xp.where(is_first, 0, lane.value), lane.gradient, memory.curvature)
+        new = Model(reply.x, xp.where(reply.sound, reply.value, old.value), reply.gradient, reply.curvature)
         accepted = reply.sound & (is_first | (new.value <= old.value))
         attempt = _attempt(task, memory, old, new)
         may_detour = (
             reply.sound
             & ~accepted
             & (attempt.detours < MOST_DETOURS)
-            & (new.value < HIGHEST_DETOUR * jnp.abs(old.value))
-            & jnp.where(attempt.detours > 0, new.value < memory.attempt.value, ~memory.was_negligible)
+            & (new.value < HIGHEST_DETOUR * abs(old.value))
+            & xp.where(attempt.detours > 0, new.value < memory.attempt.value, ~memory.was_negligible)
         )
 
         here = select(accepted, new, old)
         secant, is_useful = _updated_secant(memory.secant, old, new)
-        stiffness = jnp.maximum(FADING * memory.stiffness, diagonal_of(new.curvature))
+        stiffness = xp.maximum(FADING * memory.stiffness, diagonal(new.curvature))
         radius = _next_radius(memory, attempt, old.value - new.value, accepted)
-        first_radius = FIRST_RADIUS * memory.first_step * _fourth_root(jnp.abs(here.value))
+        first_radius = FIRST_RADIUS * memory.first_step * abs(here.value) ** 0.25
         memory = memory._replace(
             curvature=here.curvature,
-            secant=jnp.where(accepted & ~is_first, secant, memory.secant),
+            secant=select(accepted & ~is_first, secant, memory.secant),
             uses_secant=accepted & ~is_first & is_useful,
-            stiffness=jnp.where(accepted, stiffness, memory.stiffness),
-            radius=jnp.where(memory.radius > 0, radius, first_radius),
+            stiffness=select(accepted, stiffness, memory.stiffness),
+            radius=xp.where(memory.radius > 0, radius, first_radius),
         )
         proposal, is_detour = _choose(task, memory, here, new, attempt.length, may_detour)
 
-        rounding = rounding_of_squares(here.x, here.value, diagonal_of(here.curvature))
+        rounding = rounding_of_squares(here.x, here.value, diagonal(here.curvature))
         is_negligible = ~is_detour & (proposal.predicted <= rounding)
-        size = jnp.maximum(jnp.abs(here.x), 1e-4 * space.length(here.x))
-        is_still = jnp.all(jnp.abs(proposal.trial - here.x) <= space.eps * size)
+        size = xp.maximum(abs(here.x), 1e-4 * space.scale)
+        is_still = (abs(proposal.trial - here.x) <= space.eps * size).all(axis=1)
         converged = is_still | (is_negligible & memory.was_negligible)
         # An augmented Lagrangian goes on from a converged search, which must then not be held by a tiny radius.
         memory = memory._replace(
-            radius=jnp.where(converged, 0, memory.radius),
-            attempt=attempt._replace(detours=jnp.where(is_detour, attempt.detours + 1, 0)),
-            rejections=jnp.where(accepted | converged, 0, memory.rejections + (~is_detour).astype(jnp.int32)),
-            approaches=jnp.where(
-                accepted, jnp.where(proposal.is_cut, memory.approaches + 1, 0), memory.approaches
-            ),
+            radius=xp.where(converged, 0, memory.radius),
+            attempt=attempt._replace(detours=is_detour * (attempt.detours + 1)),
+            rejections=xp.where(accepted | converged, 0, memory.rejections + ~is_detour),
+            approaches=select(accepted, proposal.is_cut * (memory.approaches + 1), memory.approaches),
             was_negligible=is_negligible & ~converged,
         )
-        value = jnp.where(accepted, reply.value, lane.value)
+        value = xp.where(accepted, reply.value, lane.value)
         return Lane(
             x=here.x,
             value=value,
-            violation=jnp.where(accepted, reply.violation, lane.violation),
+            violation=xp.where(accepted, reply.violation, lane.violation),
             gradient=here.gradient,
             trial=proposal.trial,
-            promise=jnp.where(accepted & proposal.is_newton, proposal.predicted, jnp.inf),
+            promise=xp.where(accepted & proposal.is_newton, proposal.predicted, xp.inf),
             steps=lane.steps,
-            status=jnp.where(value == jnp.inf, ABANDONED, jnp.where(converged, CONVERGED, SEARCHING)),
+            status=status_of(value == xp.inf, converged),
             memory=memory,
         )
 
 
-def foreseen_values(task: Task, reply: Reply) -> jax.Array:
-    """For each row of a reply with derivatives, the value that its model expects after one long step.
-
-    As a judge of a start it beats the value, which is mostly about the heights and offsets that one step puts right.
-    """
-
-    def foreseen(model: Model) -> jax.Array:
-        memory = (
-            LevenbergMarquardt().start(task, model.x).memory._replace(stiffness=diagonal_of(model.curvature))
-        )
-        reach = FORESIGHT * _fourth_root(model.value) * _units(task, memory, model)
-        return jnp.maximum(model.value - _propose(task, memory, model, reach).predicted, 0)
-
-    models = Model(reply.x, jnp.where(reply.sound, reply.value, 0), reply.gradient, reply.curvature)
-    values = jax.vmap(foreseen)(models) if task.on_accelerator else jax.lax.map(foreseen, models)
-    return jnp.where(reply.sound, values, reply.value)
-
-
 def _attempt(task: Task, memory: Memory, old: Model, new: Model) -> Attempt:
     """The attempt that led to `new`. It is measured afresh, since the trial may not be the one proposed."""
-    step = new.x - old.x
-    slope, rise = dot(old.gradient, step), new.value - old.value
-    curvature = old.curvature + jnp.where(memory.uses_secant, memory.secant, 0)
+    xp, step = task.xp, new.x - old.x
+    slope, rise, scaled = dot(old.gradient, step), new.value - old.value, step / _units(task, memory, old)
     # Where the parabola through both values is lowest.
-    shrink = jnp.where(
-        rise > jnp.maximum(slope, 0), slope / jnp.where(rise > slope, 2 * (slope - rise), 1), 0
-    )
+    shrink = xp.where(rise > xp.maximum(slope, 0), slope / (2 * (slope - rise)), 0)
     fresh = Attempt(
-        length=jnp.sqrt(jnp.sum((step / _units(task, memory, old)) ** 2)),
-        predicted=-slope - dot(step, dot(curvature, step)) / 2,
-        shrink=jnp.clip(shrink, 0.25, 0.5),
+        length=xp.sqrt(dot(scaled, scaled)),
+        predicted=-slope - dot(step, matvec(old.curvature + _correction(memory), step)) / 2,
+        shrink=xp.minimum(xp.maximum(shrink, 0.25), 0.5),
         value=new.value,
-        detours=jnp.int32(0),
+        detours=memory.attempt.detours,
     )
     return select(memory.attempt.detours > 0, memory.attempt._replace(value=new.value), fresh)
 
 
-def _next_radius(memory: Memory, attempt: Attempt, decrease: jax.Array, accepted: jax.Array) -> jax.Array:
-    is_direct = attempt.detours == 0
+def _next_radius(memory: Memory, attempt: Attempt, decrease: Array, accepted: Array) -> Array:
+    xp, is_direct = namespace(decrease), attempt.detours == 0
     is_poor = is_direct & (decrease < POOR * attempt.predicted)
-    is_good = decrease > jnp.where(is_direct, GOOD, POOR) * attempt.predicted
-    kept = jnp.where(is_good, jnp.maximum(memory.radius, 2 * attempt.length), memory.radius)
+    is_good = decrease > xp.where(is_direct, GOOD, POOR) * attempt.predicted
+    kept = xp.where(is_good, xp.maximum(memory.radius, 2 * attempt.length), memory.radius)
     # Shrinking ever faster soon ends a search among the noise of an adaptive solver.
-    haste = 0.5 ** jnp.maximum(memory.rejections - 1, 0).astype(decrease.dtype)
-    shrunk = haste * attempt.shrink * jnp.minimum(attempt.length, memory.radius)
-    return jnp.where(accepted, jnp.where(is_poor, attempt.length / 2, kept), shrunk)
+    haste = 0.5 ** xp.maximum(memory.rejections - 1, 0).astype(decrease.dtype)
+    shrunk = haste * attempt.shrink * xp.minimum(attempt.length, memory.radius)
+    return xp.where(accepted, xp.where(is_poor, attempt.length / 2, kept), shrunk)
 
 
-def _updated_secant(secant: jax.Array, old: Model, new: Model) -> tuple[jax.Array, jax.Array]:
+def _updated_secant(secant: Array, old: Model, new: Model) -> tuple[Array, Array]:
     """The secant term after a step, and whether the last one did much to predict that step's decrease."""
-    s, y = new.x - old.x, new.gradient - old.gradient
-    image, explained = dot(secant, s), dot(old.curvature, s)
+    xp, s, y = namespace(secant), new.x - old.x, new.gradient - old.gradient
+    image, explained = matvec(secant, s), matvec(old.curvature, s)
     bend, rise = dot(s, image), new.value - old.value
     error = rise - dot(old.gradient + explained / 2, s)
-    is_useful = (jnp.abs(error - bend / 2) < jnp.abs(error) / 2) & (-rise < SLOW * jnp.abs(old.value))
+    is_useful = (abs(error - bend / 2) < abs(error) / 2) & (-rise < SLOW * abs(old.value))
 
-    wanted = y - (explained + dot(new.curvature, s)) / 2
-    sizing = jnp.minimum(jnp.abs(dot(s, wanted) / jnp.where(bend == 0, 1, bend)), 1)
-    miss, rising = wanted - sizing * image, dot(y, s)
-    v = jnp.where(rising > 0, y / jnp.where(rising > 0, rising, 1), 0)
-    u = miss - dot(miss, s) / 2 * v
-    updated = sizing * secant + (u[:, None] * v[None] + v[:, None] * u[None])
-    return jnp.where(jnp.isfinite(updated), updated, 0), is_useful
+    wanted = y - (explained + matvec(new.curvature, s)) / 2
+    sizing = xp.minimum(abs(dot(s, wanted) / xp.where(bend == 0, 1, bend)), 1)[:, None]
+    miss, rising = wanted - sizing * image, dot(y, s)[:, None]
+    v = xp.where(rising > 0, y / rising, 0)
+    outer = (miss - dot(miss, s)[:, None] / 2 * v)[:, :, None] * v[:, None]
+    updated = sizing[:, None] * secant + (outer + outer.mT)
+    return xp.where(xp.isfinite(updated), updated, 0), is_useful
 
 
 def _choose(
-    task: Task, memory: Memory, here: Model, worse: Model, length: jax.Array, may_detour: jax.Array
-) -> tuple[Proposal, jax.Array]:
+    task: Task, memory: Memory, here: Model, worse: Model, length: Array, may_detour: Array
+) -> tuple[Proposal, Array]:
     """A step of this `length` from the `worse` point if it should end below `here`, or else one from `here`.
 
-    Also says which. On a CPU a loop, of one or two rounds, compiles the subproblem once.
+    Also says which. A loop, of one or two rounds, compiles the subproblem once.
     """
-    units = _units(task, memory, here)
+    units, correction = _units(task, memory, here), _correction(memory)
 
-    def propose(carry: tuple[Any, jax.Array, Any]) -> tuple[Proposal, jax.Array, jax.Array]:
-        _, is_detour, _ = carry
+    def propose(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
+        proposal, is_detour, is_open = carry
         model, radius = select(is_detour, (worse, length), (here, memory.radius))
-        proposal = _propose(task, memory, model, radius * units)
+        parts = model, correction, memory.approaches, radius[:, None] * units
+        proposal = on_rows(is_open, lambda _, *parts: _propose(task, *parts), proposal, *parts)
         is_futile = is_detour & ~(worse.value - proposal.predicted < here.value)
         return proposal, is_detour & ~is_futile, is_futile
 
-    if task.on_accelerator:
-        # Side by side, the two take the launches of one.
-        both = jax.vmap(lambda is_detour: propose((None, is_detour, None)))(
-            jnp.stack([may_detour, jnp.bool_(False)])
-        )
-        first, second = (jax.tree.map(operator.itemgetter(row), both) for row in (0, 1))
-        return select(first[2], second, first)[:2]
-    nothing = Proposal(here.x, here.value, jnp.zeros(here.x.shape, bool), may_detour)
-    return jax.lax.while_loop(lambda carry: carry[2], propose, (nothing, may_detour, jnp.bool_(True)))[:2]
+    nothing = Proposal(here.x, here.value, task.xp.zeros(here.x.shape, bool), may_detour)
+    everywhere = task.xp.ones_like(may_detour)
+    return while_loop(task.xp, lambda carry: carry[2].any(), propose, (nothing, may_detour, everywhere))[:2]
 
 
-def _propose(task: Task, memory: Memory, model: Model, reach: jax.Array) -> Proposal:
+def _propose(task: Task, model: Model, correction: Array, approaches: Array, reach: Array) -> Proposal:
     """The lowest point of the model within the bounds and the ellipsoid whose half-axes are `reach`."""
-    space, x = task.space, model.x
+    xp, space, x = task.xp, task.space, model.x
     free = free_variables(space, x, model.gradient) & (reach > 0)
-    reach = jnp.where(free, reach, 0)
-    slope = jnp.abs(model.gradient * reach).max()
-    slope = jnp.where(slope > 0, slope, 1)
+    reach = xp.where(free, reach, 0)
+    slope = abs(model.gradient * reach).max(axis=1, keepdims=True)
+    slope = xp.where(slope > 0, slope, 1)
     # On a bound, a height or a rate of zero often hides the other variables, so it is not reached at once.
-    share = jnp.where(memory.approaches < APPROACHES, APPROACH, 1) / jnp.where(free, reach, 1)
+    share = xp.where(approaches < APPROACHES, APPROACH, xp.ones_like(x)) / xp.where(free, reach, 1)
     problem = damped_step.Subproblem(
         gradient=model.gradient * reach / slope,
-        matrix=model.curvature * reach[:, None] / slope * reach[None],
-        correction=jnp.where(memory.uses_secant, memory.secant, 0) * reach[:, None] / slope * reach[None],
+        matrix=model.curvature * (reach / slope)[:, :, None] * reach[:, None],
+        correction=correction * (reach / slope)[:, :, None] * reach[:, None],
         free=free,
         lower=(space.lower - x) * share,
         upper=(space.upper - x) * share,
     )
     solution = damped_step.solve(task, problem)
     z, is_cut = solution.step, free & ~solution.free
-    predicted = -slope * dot(z, problem.gradient + dot(solution.matrix(problem), z) / 2)
-    arrives = is_cut & (memory.approaches >= APPROACHES)
-    trial = jnp.where(arrives, jnp.where(z > 0, space.upper, jnp.where(z < 0, space.lower, x)), x + z * reach)
-    is_newton = (solution.tries_left == 0) & (solution.damping <= space.eps) & jnp.all(~is_cut | (z == 0))
-    return Proposal(
-        jnp.clip(trial, space.lower, space.upper), jnp.where(predicted > 0, predicted, 0), is_cut, is_newton
+    predicted = -slope[:, 0] * dot(z, problem.gradient + matvec(solution.matrix(problem), z) / 2)
+    arrives = is_cut & (approaches >= APPROACHES) & (z != 0)
+    trial = xp.where(arrives, xp.where(z > 0, space.upper, space.lower), x + z * reach)
+    is_newton = (
+        (solution.tries_left == 0) & (solution.damping <= space.eps) & (~is_cut | (z == 0)).all(axis=1)
     )
+    return Proposal(space.clip(trial), xp.where(predicted > 0, predicted, 0), is_cut, is_newton)
 
 
-def _units(task: Task, memory: Memory, model: Model) -> jax.Array:
+def _correction(memory: Memory) -> Array:
+    return memory.uses_secant[:, None, None] * memory.secant
+
+
+def _units(task: Task, memory: Memory, model: Model) -> Array:
     """The inverse of the diagonal of D."""
-    length = task.space.length(model.x)
-    size = _fourth_root(memory.stiffness * length * length + jnp.abs(model.value))
-    return length / jnp.where((size > 0) & (size < jnp.inf), size, 1)
-
-
-def _fourth_root(value: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sqrt(value))
+    xp, length = task.xp, task.space.scale
+    size = xp.sqrt(xp.sqrt(memory.stiffness * length * length + abs(model.value)[:, None]))
+    return length / xp.where((size > 0) & (size < xp.inf), size, 1)

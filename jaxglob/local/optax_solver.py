@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.backend import select
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Reply, Task, select
+from jaxglob.engine.protocol import Reply, Task
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
 
 SHRINK = 0.25

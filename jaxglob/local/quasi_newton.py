@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.engine.arrays import dot
-from jaxglob.engine.large import if_needed, largest_size, stored
+from jaxglob.backend import Array, dot, namespace, select, when
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Reply, Task, select
+from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rows import OFFSET
 from jaxglob.local.curvature import Dense, Limited
-from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
+from jaxglob.local.solver import SEARCHING, Lane, LocalSolver, free_variables, status_of
 from jaxglob.problem.space import Space
 
 ARMIJO = 1e-4
@@ -30,67 +28,60 @@ RESOLUTION = 1e-12
 """The shortest step worth taking, as a share of a variable's length."""
 # The most variables for a dense matrix. Dear gradients pay for a larger one.
 DENSE_SIZE, DENSE_SIZE_BY_DIFFERENCES, PAIRS = 63, 500, 10
+STIFF, SOFT = 1e-6, 1e-3
+"""A variable's span is the share of its length over which it changes the value by the value's own size. A search
+stalls if one span is below the first of these while another is above the second."""
+SPANS = 10
+"""It then goes on with lengths of at most so many spans."""
 
 
 class Memory(NamedTuple):
     curvature: Dense | Limited
-    first_step: jax.Array
-    was_negligible: jax.Array
+    first_step: Array
+    was_negligible: Array
     """Whether the last trial promised less than the rounding of the value."""
-
-
-class Move(NamedTuple):
-    """From the accepted point to the trial."""
-
-    step: jax.Array
-    change: jax.Array
-    """Of the gradient, or zero if the trial has none."""
-
-    @classmethod
-    def to(cls, reply: Reply, lane: Lane) -> "Move":
-        return stored(cls(reply.x - lane.x, jnp.where(reply.sound, reply.gradient - lane.gradient, 0)))
 
 
 class Segment(NamedTuple):
     """What is known of f along the step from the accepted point (t = 0) to the trial (t = 1)."""
 
-    rise: jax.Array
-    slope: jax.Array
-    end_slope: jax.Array
-    rounding: jax.Array
+    rise: Array
+    slope: Array
+    end_slope: Array
+    rounding: Array
     """The rounding error of the values."""
 
     @classmethod
-    def to(cls, reply: Reply, lane: Lane, step: jax.Array, space: Space) -> "Segment":
-        comparable = reply.sound & (lane.value < jnp.inf)
-        rise = jnp.where(comparable, reply.value, 0) - jnp.where(comparable, lane.value, 0)
-        return cls(rise, dot(lane.gradient, step), dot(reply.gradient, step), space.eps * jnp.abs(lane.value))
+    def to(cls, reply: Reply, lane: Lane, step: Array, space: Space) -> "Segment":
+        rise = space.xp.where(reply.sound & (lane.value < np.inf), reply.value - lane.value, 0)
+        return cls(rise, dot(lane.gradient, step), dot(reply.gradient, step), space.eps * abs(lane.value))
 
-    def decreases_enough(self) -> jax.Array:
+    def decreases_enough(self) -> Array:
         """Armijo's condition. Where values can no longer tell, a flatter slope shows progress."""
-        allowance = jnp.where(jnp.abs(self.end_slope) < -self.slope, 2 * self.rounding, 0)
+        allowance = namespace(self.rise).where(abs(self.end_slope) < -self.slope, 2 * self.rounding, 0)
         return self.rise <= ARMIJO * self.slope + allowance
 
-    def curves_up(self) -> jax.Array:
+    def curves_up(self) -> Array:
         """The curvature condition s'y > 0, with a margin."""
-        return self.end_slope - self.slope > LEAST_BEND * jnp.abs(self.slope)
+        return self.end_slope - self.slope > LEAST_BEND * abs(self.slope)
 
-    def minimiser(self) -> jax.Array:
+    def minimiser(self) -> Array:
         """Of the cubic with these values and slopes, or a half if it has none."""
-        size = jnp.maximum(jnp.abs(self.slope), jnp.abs(self.end_slope))
-        rise, slope, end_slope = (part / jnp.where(size > 0, size, 1) for part in self[:3])
+        xp = namespace(self.rise)
+        size = xp.maximum(abs(self.slope), abs(self.end_slope))
+        rise, slope, end_slope = (part / size for part in self[:3])
         theta = slope + end_slope - 3 * rise
-        root = jnp.sqrt(jnp.maximum(theta**2 - slope * end_slope, 0))
+        root = xp.sqrt(xp.maximum(theta**2 - slope * end_slope, 0))
         denominator = end_slope - slope + 2 * root
-        exists = (root > 0) & (root < jnp.inf) & (denominator != 0)
-        return jnp.where(exists, 1 - (end_slope + root - theta) / jnp.where(exists, denominator, 1), 0.5)
+        exists = (root > 0) & (root < xp.inf) & (denominator != 0)
+        return xp.where(exists, 1 - (end_slope + root - theta) / denominator, 0.5)
 
-    def end_curvature(self) -> jax.Array:
+    def end_curvature(self) -> Array:
         """The cubic's second derivative at the trial, as a share of its mean over the step."""
-        mean = self.end_slope - self.slope
-        share = 1 + (3 * (self.slope + self.end_slope) - 6 * self.rise) / jnp.where(mean > 0, mean, 1)
-        is_clear = jnp.abs(self.rise) > CLEAR_RISE * self.rounding
-        return jnp.where(is_clear, jnp.clip(share, LEAST_CORRECTION, MOST_CORRECTION), 1)
+        xp, mean = namespace(self.rise), self.end_slope - self.slope
+        share = 1 + (3 * (self.slope + self.end_slope) - 6 * self.rise) / mean
+        is_clear = (abs(self.rise) > CLEAR_RISE * self.rounding) & (mean > 0)
+        return xp.where(is_clear, xp.minimum(xp.maximum(share, LEAST_CORRECTION), MOST_CORRECTION), 1)
 
 
 class QuasiNewton(LocalSolver):
@@ -127,107 +118,110 @@ class QuasiNewton(LocalSolver):
     first_step: float = option(default=0.1, above=0)
     memory: int | None = option(default=None, static=True, at_least=0)
 
-    def start(self, task: Task, x: jax.Array) -> Lane:
+    def start(self, task: Task, x: Array) -> Lane:
+        xp, (lanes, size) = task.xp, x.shape
         dense_size = DENSE_SIZE if task.gradient_cost == 1 else DENSE_SIZE_BY_DIFFERENCES
-        pairs = (0 if x.size <= dense_size else PAIRS) if self.memory is None else self.memory
+        pairs = (0 if size <= dense_size else PAIRS) if self.memory is None else self.memory
         curvature = Limited.identity(x, pairs) if pairs else Dense.identity(x)
-        return Lane.at(x, Memory(curvature, jnp.asarray(self.first_step, x.dtype), jnp.bool_(False)))
-
-    def resting(self, lane: Lane, stepped: Lane) -> Lane:
-        lane = lane._replace(x=stepped.x, gradient=stepped.gradient)
-        if not isinstance(new := stepped.memory.curvature, Limited):
-            return lane
-        return lane._replace(memory=lane.memory._replace(curvature=new))
+        return Lane.at(x, Memory(curvature, xp.full(lanes, self.first_step, x.dtype), xp.zeros(lanes, bool)))
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
-        return self.step_after(task, lane, reply, Move.to(reply, lane))
-
-    def step_after(self, task: Task, lane: Lane, reply: Reply, move: Move) -> Lane:
-        """`step`, for a caller who needs the move too."""
-        space, memory = task.space, lane.memory
-        is_first, moved = lane.value == jnp.inf, move.step
+        xp, space, memory = task.xp, task.space, lane.memory
+        is_first, moved = lane.value == xp.inf, reply.x - lane.x
 
         # The line search: move to the trial, or stay.
         segment = Segment.to(reply, lane, moved, space)
         accepted = reply.sound & (is_first | segment.decreases_enough())
-        at_trial = lane._replace(
-            x=reply.x, value=reply.value, violation=reply.violation, gradient=reply.gradient
-        )
-        here = select(accepted, at_trial, lane)
-        here = here._replace(x=stored(here.x), gradient=stored(here.gradient))
+        x, value, violation, gradient = select(accepted, (*reply.points(), reply.gradient), lane[:4])
 
         # The update of H, and the direction -H g.
         is_convex = accepted & ~is_first & segment.curves_up()
-        s, change = moved / space.scale, segment.end_curvature() * move.change
-        y = jnp.where(is_convex & (s != 0), change * space.scale, 0)
-        curvature, direction, whole, descends = _direction(task, here, s, y, is_convex)
+        s, change = moved / space.scale, segment.end_curvature()[:, None] * (reply.gradient - lane.gradient)
+        y = xp.where(is_convex[:, None] & (s != 0), change * space.scale, 0)
+        free = free_variables(space, x, gradient)
+        g = xp.where(free, gradient * space.scale, 0)
+        curvature, product = memory.curvature.solve(s, y, is_convex, g)
+        direction, descends = _direction(xp.where(free, product, 0), g)
 
         # The next trial: along the new direction, or nearer along the refused one.
-        length, is_newton = _step_length(whole, largest_size(s), is_convex & descends)
-        length = jnp.where(is_first, memory.first_step, length)
-        onward = _downhill(task, here, direction / jnp.where(whole > 0, whole, 1), length)
-        share = jnp.where(reply.sound, jnp.clip(segment.minimiser(), LEAST_SHARE, MOST_SHARE), SHARE_IF_BAD)
-        trial = stored(jnp.where(accepted, onward, here.x + share * moved))
-
-        # The stopping rule.
-        decrease = -dot(here.gradient, trial - here.x)
-        is_negligible = decrease <= space.eps * jnp.abs(here.value)
-        converged = _is_still(task, here.x, trial, accepted) | (is_negligible & memory.was_negligible)
-        failed = (here.value == jnp.inf) | jnp.isnan(decrease)
-        return here._replace(
-            trial=trial,
-            promise=jnp.where(is_newton & ~failed, decrease / 2, jnp.inf),
-            status=jnp.where(failed, ABANDONED, jnp.where(converged, CONVERGED, SEARCHING)),
-            memory=Memory(curvature, memory.first_step, is_negligible),
+        whole = abs(direction).max(axis=1)
+        length, is_newton = _step_length(whole, abs(s).max(axis=1), is_convex & descends)
+        share = xp.where(whole > 0, xp.where(is_first, memory.first_step, length) / whole, 0)
+        onward = _downhill(space, x, gradient, share[:, None] * direction * space.scale)
+        trial = when(
+            ~accepted.all(), lambda: select(accepted, onward, x + _shortened(segment, reply) * moved), onward
         )
 
+        # The stopping rule.
+        decrease = dot(gradient, x - trial)
+        is_negligible = decrease <= space.eps * abs(value)
+        converged = _is_still(space, x, trial, accepted) | (is_negligible & memory.was_negligible)
+        failed = (value == xp.inf) | xp.isnan(decrease)
+        promise = xp.where(is_newton & ~failed, decrease / 2, xp.inf)
+        memory = Memory(curvature, memory.first_step, is_negligible)
+        return Lane(
+            x, value, violation, gradient, trial, promise, lane.steps, status_of(failed, converged), memory
+        )
 
-def _direction(
-    task: Task, lane: Lane, s: jax.Array, y: jax.Array, is_usable: jax.Array
-) -> tuple[Dense | Limited, jax.Array, jax.Array, jax.Array]:
-    """The updated H, -H g on the free variables, its largest size, and whether it descends. If not, -g stands in."""
-    free = stored(free_variables(task.space, lane.x, lane.gradient))
-    g = jnp.where(free, lane.gradient * task.space.scale, 0)
-    curvature, product = lane.memory.curvature.solve(s, y, is_usable, g, task.on_accelerator)
-    product = stored(jnp.where(free, product, 0))
-    whole = largest_size(product)
-    # Rounding can spoil an ill-conditioned H.
-    descends = jnp.isfinite(whole) & (dot(product, g) >= 0)
-    whole = jnp.where(descends, whole, if_needed(task, lambda: ~descends, lambda: largest_size(g)))
-    return curvature, -jnp.where(descends, product, g), whole, descends
+    def lengths(self, task: Task, lane: Lane, before: Lane, reply: Reply) -> Array:
+        """Cut to a few spans if a search has stalled, as it does where a variable is a date or multiplies one.
+
+        With s the step and y the change, y_i^2 / s'y is a lower bound on the curvature H_ii.
+        """
+        xp, length, size = task.xp, task.space.scale, abs(lane.value)[:, None]
+        change = xp.where(reply.sound[:, None], reply.gradient - before.gradient, 0)
+        bend = dot(reply.x - before.x, change)[:, None]
+        # In mid-search a step may be long and meet a wall, whose curvature says nothing of the place.
+        is_known = (lane.status != SEARCHING)[:, None] & (bend > 0) & (size > 0) & (size < xp.inf)
+        per_span = xp.where(is_known, abs(change) * length / (xp.sqrt(bend) * xp.sqrt(size)), 0)
+        # Near a minimum of zero every span is short. The slope shows that even where the curvature is not known.
+        slope = abs(lane.gradient) * length
+        is_soft = (SOFT * per_span < 1) & (SOFT * slope < size) & (slope > 0)
+        is_free = free_variables(task.space, lane.x, lane.gradient)
+        has_stalled = (is_free & is_soft).any(axis=1) & (is_free & (STIFF * per_span > 1)).any(axis=1)
+        shorter = length / xp.maximum(per_span / SPANS, 1)
+        return xp.where(has_stalled[:, None] & (shorter > 0), shorter, length)
 
 
-def _step_length(whole: jax.Array, last: jax.Array, is_trusted: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _direction(product: Array, g: Array) -> tuple[Array, Array]:
+    """-H g, and whether it descends. Rounding can spoil an ill-conditioned H, and then -g stands in."""
+    slope = dot(product, g)
+    descends = (slope >= 0) & (slope < np.inf)
+    return -select(descends, product, g), descends
+
+
+def _step_length(whole: Array, last: Array, is_trusted: Array) -> tuple[Array, Array]:
     """How far to go, and whether that is the whole quasi-Newton step."""
-    limit = jnp.where(is_trusted, GROWTH_IF_CONVEX * last, GROWTH_IF_CONCAVE * last)
+    xp = namespace(whole)
+    limit = xp.where(is_trusted, GROWTH_IF_CONVEX * last, GROWTH_IF_CONCAVE * last)
     is_newton = is_trusted & (whole <= limit)
-    return jnp.where(is_newton, whole, limit), is_newton
+    return xp.where(is_newton, whole, limit), is_newton
 
 
-def _is_still(task: Task, x: jax.Array, trial: jax.Array, accepted: jax.Array) -> jax.Array:
-    space = task.space
-
-    def coarsest() -> jax.Array:
-        # A refused step that is cut below the rounding of a date loses its direction, and the others would crawl on.
-        is_offset = ~accepted & space.continuous & (jnp.abs(x) > OFFSET * space.scale)
-        return jnp.where(is_offset, space.eps * jnp.abs(x) / space.scale, RESOLUTION).max()
-
-    resolution = jnp.maximum(if_needed(task, lambda: ~accepted, coarsest), RESOLUTION)
-    return jnp.all(jnp.abs(trial - x) <= jnp.maximum(resolution * space.scale, space.eps * jnp.abs(x)))
+def _shortened(segment: Segment, reply: Reply) -> Array:
+    """The share of a refused step to try next."""
+    xp = namespace(segment.rise)
+    share = xp.minimum(xp.maximum(segment.minimiser(), LEAST_SHARE), MOST_SHARE)
+    return xp.where(reply.sound, share, SHARE_IF_BAD)[:, None]
 
 
-def _downhill(task: Task, lane: Lane, direction: jax.Array, length: jax.Array) -> jax.Array:
+def _is_still(space: Space, x: Array, trial: Array, accepted: Array) -> Array:
+    xp, rounding = space.xp, space.eps * abs(x)
+    # A refused step that is cut below the rounding of a date loses its direction, and the others would crawl on.
+    is_offset = ~accepted[:, None] & space.continuous & (abs(x) > OFFSET * space.scale)
+    resolution = xp.where(is_offset, rounding / space.scale, 0).max(axis=1, keepdims=True, initial=RESOLUTION)
+    return (abs(trial - x) <= xp.maximum(resolution * space.scale, rounding)).all(axis=1)
+
+
+def _downhill(space: Space, x: Array, gradient: Array, step: Array) -> Array:
     """The step projected on the bounds or, if that leads uphill, the step as far as the first bound it meets."""
-    space, x = task.space, lane.x
-    step = direction * length * space.scale
+    projected = space.clip(x + step)
+    descends = dot(gradient, projected - x) < 0
 
-    def reach() -> jax.Array:
-        projected = jnp.clip(x + step, space.lower, space.upper)
+    def to_first_bound() -> Array:
         is_cut = (projected != x + step) & (projected != x)
-        return jnp.where(is_cut, (projected - x) / jnp.where(is_cut, step, 1), 1).min()
+        reach = space.xp.where(is_cut, (projected - x) / step, 1).min(axis=1, keepdims=True)
+        # A little further, so that rounding cannot leave it just short of the bound.
+        return select(descends, projected, space.clip(x + (1 + 16 * space.eps) * reach * step))
 
-    projected = jnp.clip(x + step, space.lower, space.upper)
-    descends = dot(lane.gradient, projected - x) < 0
-    # A little further, so that rounding cannot leave it just short of the bound.
-    share = (1 + 16 * space.eps) * if_needed(task, lambda: ~descends, reach)
-    return jnp.where(descends, projected, jnp.clip(x + share * step, space.lower, space.upper))
+    return when(~descends.all(), to_first_bound, projected)

@@ -1,72 +1,77 @@
-"""What every local solver offers: a search that advances by one trial point at a time."""
+"""What every local solver offers: searches that advance side by side, by one trial point a step."""
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array, namespace
 from jaxglob.engine.options import Options
 from jaxglob.engine.protocol import Reply, Task
+from jaxglob.engine.ranking import Point
 from jaxglob.problem.space import Space
 
-SEARCHING, CONVERGED, ABANDONED = 0, 1, 2
+SEARCHING, CONVERGED, ABANDONED = np.arange(3, dtype=np.int32)
 
 
 class Zoom(NamedTuple):
-    """The lengths by which one search measures the variables. Its solver sees them as `space.scale`."""
+    """The lengths by which each search measures the variables. Its solver sees them as `space.scale`."""
 
-    length: jax.Array
-    is_new: jax.Array
+    length: Array
+    is_new: Array
     """Whether they have just changed, so that the solver starts again from the accepted point."""
 
 
 class Lane(NamedTuple):
-    """One local search."""
+    """Local searches. Every array, those in `memory` too, has one row for each."""
 
-    x: jax.Array
-    value: jax.Array
-    violation: jax.Array
-    gradient: jax.Array
+    x: Array
+    value: Array
+    violation: Array
+    gradient: Array
     """At the last accepted point. The value and the violation are infinite until there is one."""
-    trial: jax.Array
+    trial: Array
     """The point to evaluate next."""
-    promise: jax.Array
+    promise: Array
     """The decrease that the solver expects from the trial, or infinity while it has no trusted model."""
-    steps: jax.Array
-    status: jax.Array
+    steps: Array
+    status: Array
     memory: Any
     """The solver's own state."""
     zoom: Any = None
     """`Lanes` keeps this, and the solver never sees it."""
 
     @classmethod
-    def at(cls, x: jax.Array, memory: Any) -> "Lane":
-        """A search that has yet to evaluate its start."""
-        infinity = jnp.asarray(jnp.inf, x.dtype)
-        return cls(
-            x, infinity, infinity, jnp.zeros_like(x), x, infinity, jnp.int32(0), jnp.int32(SEARCHING), memory
-        )
+    def at(cls, x: Array, memory: Any) -> "Lane":
+        """Searches that have yet to evaluate their starts."""
+        xp = namespace(x)
+        infinity, zero = xp.full(len(x), xp.inf, x.dtype), xp.zeros(len(x), np.int32)
+        return cls(x, infinity, infinity, xp.zeros_like(x), x, infinity, zero, zero + SEARCHING, memory)
+
+    def points(self) -> Point:
+        return Point(self.x, self.value, self.violation)
 
 
 class LocalSolver(Options):
-    """Both functions handle one lane; `Lanes` maps them over a batch and counts the steps."""
+    """In the task that both functions get, `space.scale` has one row a lane. `Lanes` counts the steps."""
 
-    def start(self, task: Task, x: jax.Array) -> Lane:
+    def start(self, task: Task, x: Array) -> Lane:
         raise NotImplementedError
 
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
         """Take in the reply for `lane.trial`, and choose the next trial or set the status."""
         raise NotImplementedError
 
-    def resting(self, lane: Lane, stepped: Lane) -> Lane:
-        """`lane`, with the large arrays of `stepped` that a step leaves alone unless its reply is sound.
-
-        A batch then need not choose between two copies of them for its idle lanes.
-        """
-        return lane
+    def lengths(self, task: Task, lane: Lane, before: Lane, reply: Reply) -> Array:
+        """For searches that have just stalled or ended, shorter lengths where their last step calls for them."""
+        return task.space.scale
 
 
-def free_variables(space: Space, x: jax.Array, gradient: jax.Array) -> jax.Array:
+def free_variables(space: Space, x: Array, gradient: Array) -> Array:
     """The variables that a descent may move: continuous, and not pressed against a bound."""
     pressed = ((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0))
     return space.continuous & ~pressed
+
+
+def status_of(has_failed: Array, has_converged: Array) -> Array:
+    xp = namespace(has_failed)
+    return xp.where(has_failed, ABANDONED, xp.where(has_converged, CONVERGED, SEARCHING))

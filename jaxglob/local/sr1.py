@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.arrays import dot
-from jaxglob.engine.large import largest_size, with_row
-from jaxglob.engine.protocol import select
+from jaxglob.backend import dot, select
 
 # Empirical. At 1 the matrix of a single pair is singular, and below 1 it has a false negative curvature.
 MARGIN = 1.2

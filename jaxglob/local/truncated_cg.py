@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.protocol import select
-from jaxglob.loops.dispatch import in_any_member
+from jaxglob.backend import select
 
 # Both are empirical.
 RESIDUAL = 1e-3

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.backend import select
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Reply, Task, select
+from jaxglob.engine.protocol import Reply, Task
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
 from jaxglob.local.sr1 import SR1, DenseSR1, LimitedSR1, normalised
 from jaxglob.local.truncated_cg import truncated_cg

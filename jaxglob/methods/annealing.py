@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxglob.backend import select
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
@@ -20,9 +21,7 @@ from jaxglob.engine.protocol import (
     Report,
     Stage,
     Task,
-    select,
 )
-from jaxglob.local.curvature import with_inverses
 from jaxglob.local.lagrangian import with_multipliers
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
@@ -112,8 +111,6 @@ class Annealing(Method):
     penalty: float = option(default=0.0, at_least=0, below=math.inf)
     keep_multipliers: bool = False
     chains: int | None = option(default=None, static=True, at_least=1)
-
-    migrations: ClassVar = (with_inverses,)
 
     def init(self, task: Task, key: jax.Array) -> State:
         space, count = task.space, self.chains or task.width(1, 32)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxglob.engine import random
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Evaluate, Method, Query, Reply, Report, Stage, Task
-from jaxglob.engine.ranking import MOST_COMPARED, best_row, ranks
+from jaxglob.engine.ranking import best_row, ranks
+
+MOST_COMPARED = 63
 from jaxglob.methods.stagnation import Progress
 from jaxglob.problem.magnitudes import HUGE, KNEE, compress, expand
 from jaxglob.problem.space import Space

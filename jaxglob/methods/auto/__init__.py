@@ -1,5 +1,3 @@
-"""The default method: local searches from several kinds of start, with effort going to what pays."""
+from jaxglob.methods.multistart import Multistart as Auto
 
-from jaxglob.methods.auto.method import Auto
-
-__all__ = ["Auto"]
+AutoFit = Auto

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
@@ -19,11 +19,11 @@ LARGEST_GROWN_POPULATION = 1024
 
 
 class State(NamedTuple):
-    stage: jax.Array | int
-    key: jax.Array
+    stage: Array
+    key: Array
     run: Distribution
-    runs_ended: jax.Array
-    generations: jax.Array
+    runs_ended: Array
+    generations: Array
     minima: Archive
 
 
@@ -47,7 +47,7 @@ class CMAES(Method):
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxglob
-        >>> kinked = lambda x: jnp.abs(x - 1).max()
+        >>> kinked = lambda x: task.xp.abs(x - 1).max()
         >>> result = jaxglob.minimize(kinked, bounds=[(-5, 5)] * 2, method="cmaes", target=1e-3)
         >>> bool(result.success)
         True
@@ -64,10 +64,10 @@ class CMAES(Method):
     restarts: int | None = option(default=None, at_least=0)
     diagonal: bool = option(default=False, static=True)
 
-    def init(self, task: Task, key: jax.Array) -> State:
+    def init(self, task: Task, key: Array) -> State:
         key, run_key = random.split(key)
         run = self._start(task, run_key, task.space.x0, 0)
-        return State(SAMPLE, key, run, jnp.int32(0), jnp.int32(0), Archive.empty(task.space))
+        return State(SAMPLE, key, run, np.int32(0), np.int32(0), Archive.empty(task.space))
 
     def takes_gradients(self) -> bool:
         return False
@@ -80,12 +80,12 @@ class CMAES(Method):
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
         run = self._strategy(task).tell(state.run, reply)
-        return state._replace(stage=jnp.where(run.told >= run.population, ADAPT, SAMPLE), run=run)
+        return state._replace(stage=task.xp.where(run.told >= run.population, ADAPT, SAMPLE), run=run)
 
     def adapt(self, task: Task, state: State) -> State:
         strategy = self._strategy(task)
         run = strategy.adapt(state.run)
-        stage = jnp.where(strategy.has_converged(run) | strategy.has_failed(run), RESTART, SAMPLE)
+        stage = task.xp.where(strategy.has_converged(run) | strategy.has_failed(run), RESTART, SAMPLE)
         return state._replace(stage=stage, run=run, generations=state.generations + 1)
 
     def restart(self, task: Task, state: State) -> State:
@@ -94,14 +94,14 @@ class CMAES(Method):
         return state._replace(
             stage=SAMPLE
             if self.restarts is None
-            else jnp.where(state.runs_ended < self.restarts, SAMPLE, FINISHED),
+            else task.xp.where(state.runs_ended < self.restarts, SAMPLE, FINISHED),
             key=key,
             run=self._start(task, run_key, None, state.run.level + 1),
             runs_ended=state.runs_ended + 1,
-            minima=state.minima.add(task.space, best.x, jnp.where(is_minimum, best.value, jnp.inf)),
+            minima=state.minima.add(task.space, best.x, task.xp.where(is_minimum, best.value, task.xp.inf)),
         )
 
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return self.restarts is None and state.runs_ended > RESTARTS_WITHOUT_BUDGET
 
     def report(self, task: Task, state: State) -> Report:
@@ -109,11 +109,11 @@ class CMAES(Method):
 
     def _strategy(self, task: Task) -> Strategy:
         batch = self.population or max(default_population(task.space.size), task.width(0, 64))
-        return Strategy(task, batch, lambda _: doublings(batch, LARGEST_GROWN_POPULATION), self.diagonal)
+        return Strategy(task, batch, doublings(batch, LARGEST_GROWN_POPULATION), self.diagonal)
 
-    def _start(self, task: Task, key: jax.Array, x: jax.Array | None, level: jax.Array | int) -> Distribution:
+    def _start(self, task: Task, key: Array, x: Array, level: Array) -> Distribution:
         run_key, start_key = random.split(key)
         if x is None:
             unit = random.uniform(start_key, (1, task.space.size), task.space.dtype)
-            x = task.space.spread(unit, jnp.reshape(jnp.int32(level), 1))[0]
+            x = task.space.spread(unit, task.xp.reshape(level, 1))[0]
         return self._strategy(task).start(run_key, x, self.sigma, level)

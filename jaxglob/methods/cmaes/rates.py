@@ -1,5 +1,6 @@
 """The constants of CMA-ES that follow from the size of the population, by N. Hansen's tutorial."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ class Rates(NamedTuple):
     c_mu: Any
 
     @classmethod
+    @functools.cache
     def of(cls, population: int, n: int, diagonal: bool) -> "Rates":
         raw = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))
         positive, negative = np.maximum(raw, 0), np.maximum(-raw, 0)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
@@ -19,7 +19,6 @@ from jaxglob.engine.protocol import (
     Report,
     Stage,
     Task,
-    select,
 )
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.de.population import (
@@ -38,14 +37,14 @@ STAGNATION, LONGEST = 0.2, 4
 
 
 class State(NamedTuple):
-    stage: jax.Array | int
-    key: jax.Array
+    stage: Array
+    key: Array
     population: Population
     best: Point
-    improved_at: jax.Array
+    improved_at: Array
     """The best member of this run, and the run's progress when it was found."""
-    runs_ended: jax.Array
-    generations: jax.Array
+    runs_ended: Array
+    generations: Array
     minima: Archive
 
 
@@ -72,7 +71,7 @@ class DE(Method):
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxglob
-        >>> kinked = lambda x: jnp.abs(x - 1).max()
+        >>> kinked = lambda x: task.xp.abs(x - 1).max()
         >>> result = jaxglob.minimize(kinked, bounds=[(-5, 5)] * 2, method="de", target=1e-3)
         >>> bool(result.success)
         True
@@ -89,8 +88,8 @@ class DE(Method):
     evaluations: int | None = option(default=None, at_least=1)
     restarts: int | None = option(default=None, at_least=0)
 
-    def init(self, task: Task, key: jax.Array) -> State:
-        space, zero = task.space, jnp.int32(0)
+    def init(self, task: Task, key: Array) -> State:
+        space, zero = task.space, np.int32(0)
         population = self._restart(task, self._breeder(task).empty(), zero)
         nowhere = Point.unknown(space.start_lower)
         return State(BREED, key, population, nowhere, population.progress, zero, zero, Archive.empty(space))
@@ -104,19 +103,17 @@ class DE(Method):
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
         space, breeder, draw = task.space, self._breeder(task), random.split(state.key)[1]
 
-        def first_members() -> jax.Array:
+        def first_members() -> Array:
             unit = random.uniform(draw, (breeder.batch, space.size), space.dtype)
-            return space.spread(unit, jnp.full(breeder.batch, state.runs_ended))
+            return space.spread(unit, task.xp.full(breeder.batch, state.runs_ended))
 
-        x = jax.lax.cond(
-            state.population.is_filling, first_members, lambda: breeder.ask(state.population, draw).x
-        )
+        x = when(state.population.is_filling, first_members, breeder.ask(state.population, draw).x)
         return state, Query(x, breeder.wanted(state.population))
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
         key, draw = random.split(state.key)
         population = self._breeder(task).tell(state.population, draw, reply)
-        stage = jnp.where(population.told >= population.size, REVIEW, BREED)
+        stage = task.xp.where(population.told >= population.size, REVIEW, BREED)
         return state._replace(stage=stage, key=key, population=population)
 
     def review(self, task: Task, state: State) -> State:
@@ -124,23 +121,25 @@ class DE(Method):
         population = breeder.next_generation(state.population)
         survey, progress = breeder.survey(population), population.progress
         best, converged = survey.best, breeder.has_converged(survey)
-        improved_at = jnp.where(best.beats(state.best), progress, state.improved_at)
+        improved_at = task.xp.where(best.beats(state.best), progress, state.improved_at)
         is_spent = (progress >= 1) & ((progress - improved_at > STAGNATION) | (progress >= LONGEST))
         ended = converged | is_spent
-        runs_ended = state.runs_ended + ended.astype(jnp.int32)
+        runs_ended = state.runs_ended + ended.astype(np.int32)
         is_minimum = converged & (best.violation == 0)
         return State(
-            stage=BREED if self.restarts is None else jnp.where(runs_ended > self.restarts, FINISHED, BREED),
+            stage=BREED
+            if self.restarts is None
+            else task.xp.where(runs_ended > self.restarts, FINISHED, BREED),
             key=state.key,
             population=select(ended, self._restart(task, population, runs_ended), population),
             best=select(ended, Point.unknown(best.x), best),
             improved_at=improved_at,
             runs_ended=runs_ended,
             generations=state.generations + 1,
-            minima=state.minima.add(task.space, best.x, jnp.where(is_minimum, best.value, jnp.inf)),
+            minima=state.minima.add(task.space, best.x, task.xp.where(is_minimum, best.value, task.xp.inf)),
         )
 
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return self.restarts is None and state.runs_ended > RESTARTS_WITHOUT_BUDGET
 
     def report(self, task: Task, state: State) -> Report:
@@ -150,9 +149,9 @@ class DE(Method):
         most = max(capacity(task.space.size), self.population or 0)
         return Breeder(task, most if task.on_accelerator else 16, most)
 
-    def _restart(self, task: Task, old: Population, runs: jax.Array) -> Population:
+    def _restart(self, task: Task, old: Population, runs: Array) -> Population:
         n, dtype = task.space.size, task.space.dtype
-        growth = 2 ** jnp.minimum(runs, MOST_DOUBLINGS).astype(dtype)
+        growth = 2 ** task.xp.minimum(runs, MOST_DOUBLINGS).astype(dtype)
         planned = EVALUATIONS_PER_VARIABLE * n if self.evaluations is None else self.evaluations
-        size = (self.population or default_size(n)) * jnp.sqrt(growth)
-        return self._breeder(task).restart(old, size, jnp.asarray(planned, dtype) * growth)
+        size = (self.population or default_size(n)) * task.xp.sqrt(growth)
+        return self._breeder(task).restart(old, size, task.xp.asarray(planned, dtype) * growth)

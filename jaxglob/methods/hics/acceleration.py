@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglob.engine.protocol import Query, Reply, Task, select
+from jaxglob.backend import select
+from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point, best_row
 from jaxglob.methods.hics import sampling
 from jaxglob.methods.hics.gradient import downhill, linear_rises, probe_lengths

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglob.engine.protocol import Query, Reply, Task, select
+from jaxglob.backend import select
+from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.rows import CHUNK_COORDINATES
 from jaxglob.methods.hics.state import MOVE, SAMPLE, State
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxglob.engine.large import LONG
+LONG = 4096
 
 # In fewer dimensions the end planes overlap, and the vertices are rotated one by one.
 LEAST_CLOSED_FORM = 4

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.arrays import total
-from jaxglob.engine.large import LONG
+LONG = 4096
 from jaxglob.engine.protocol import Task
 from jaxglob.methods.vns.state import NEIGHBOURS, State
 

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.protocol import Task, select
+from jaxglob.backend import select
+from jaxglob.engine.protocol import Task
 from jaxglob.local.lanes import Lanes, minimum_values
 from jaxglob.local.solver import Lane
 from jaxglob.methods.vns.state import FOLLOW_UP, Best, State

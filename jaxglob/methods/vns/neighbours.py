@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxglob.backend import dot
 from jaxglob.engine import random
-from jaxglob.engine.arrays import dot
 from jaxglob.local.sr1 import SR1, DenseSR1, normalised
 from jaxglob.local.trust_region import stretch
 from jaxglob.problem.space import Space

@@ -6,7 +6,8 @@ A trial that is rejected, or that ends its search, then costs 1 evaluation in pl
 import jax
 import jax.numpy as jnp
 
-from jaxglob.engine.protocol import Evaluate, Query, Reply, Task, select
+from jaxglob.backend import select
+from jaxglob.engine.protocol import Evaluate, Query, Reply, Task
 from jaxglob.local.lanes import searching
 from jaxglob.local.solver import Lane
 from jaxglob.local.trust_region import accepts

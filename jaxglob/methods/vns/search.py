@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxglob.backend import select
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
@@ -21,7 +22,6 @@ from jaxglob.engine.protocol import (
     Report,
     Stage,
     Task,
-    select,
 )
 from jaxglob.engine.ranking import best_row
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching
@@ -42,7 +42,6 @@ from jaxglob.methods.vns.state import (
     SCREEN,
     STARTS,
     State,
-    from_version_1,
 )
 
 MOST_FAILED_STARTS = 20
@@ -115,8 +114,6 @@ class VNS(Method):
     armijo: float = option(default=0.3, at_least=0, at_most=1)
     screen: bool = option(default=True)
     local: TrustRegion = TrustRegion()
-
-    migrations = (from_version_1,)
 
     def init(self, task: Task, key: jax.Array) -> State:
         key, draw = random.split(key)

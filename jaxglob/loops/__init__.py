@@ -1,1 +1,0 @@
-"""The loops that repeat the engine's step: whole, sliced and stepped."""

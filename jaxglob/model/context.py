@@ -1,0 +1,32 @@
+"""The settings of JAX under which a call runs."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def default_platform() -> str:
+    chosen = jax.default_device.value
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which JAX keeps `dtype`, with x64 on or off. No function of the user's may run in it."""
+    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+
+
+def own_settings() -> contextlib.ExitStack:
+    """A context in which our programs run despite `jax.disable_jit` or a transfer guard, and may mark things by NaN."""
+    # Not a generator's context, which writes to the user's exception, and a frozen dataclass refuses that.
+    stack = contextlib.ExitStack()
+    for context in (jax.disable_jit, jax.debug_nans, jax.debug_infs):
+        stack.enter_context(context(False))
+    stack.enter_context(jax.transfer_guard("allow"))
+    return stack

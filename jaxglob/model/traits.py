@@ -1,0 +1,135 @@
+"""What the text of a traced function says about how to run it and how to differentiate it."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxglob.model import core
+from jaxglob.model.guards import is_harmless
+from jaxglob.model.opaque import expanded
+
+# Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
+OPERATION_WORK = 10
+ASSUMED_ROUNDS, FURTHER_ROUNDS = 50, 4
+"""Of a while loop, whose true number the program does not show, and the factor for each further level of loops. Most
+of those are short, as are the stages of an implicit step and their Newton iterations."""
+
+_ROOTS = frozenset(("sqrt", "cbrt", "pow"))
+
+
+class Traits(NamedTuple):
+    work: float = 0
+    operations: int = 0
+    branches: bool = False
+    """Whether it has a `cond` or a `switch`, of which `vmap` would run every branch."""
+    loops: bool = False
+    """Whether it has a while loop."""
+    calls_python: bool = False
+    """Whether it has a callback, which is the only way in which it can raise an error."""
+    calls_users_python: bool = False
+    """Whether one of them does more than raise Equinox's errors, and so may not be safe in threads."""
+    may_lose_slopes: bool = False
+    """Whether its derivative could be NaN where its value is finite."""
+    has_roots: bool = False
+    """Whether its derivative could be infinite there."""
+    depends_on_x64: bool = False
+    """Whether x64 does more to it than add digits: it rounds to fewer, draws random numbers, or gets values from a
+    callback, whose thread need not see the setting."""
+
+    def with_callbacks_of(self, jaxpr: core.Jaxpr) -> "Traits":
+        other = traits_of(jaxpr)
+        return self._replace(
+            calls_python=self.calls_python or other.calls_users_python,
+            calls_users_python=self.calls_users_python or other.calls_users_python,
+            depends_on_x64=self.depends_on_x64 or other.depends_on_x64,
+        )
+
+
+def traits_of(*jaxprs: core.Jaxpr) -> Traits:
+    return _joined([_of_equation(equation) for jaxpr in jaxprs for equation in jaxpr.eqns])
+
+
+def has_checkpointed_loop(jaxpr: core.Jaxpr, moving: list[bool]) -> bool:
+    """Whether the `moving` inputs pass through Equinox's checkpointed loop, as in Diffrax's default adjoint.
+
+    It has no forward mode, and its reverse pass computes the steps again, many times over.
+    """
+    moved = {variable for variable, moves in zip(jaxpr.invars, moving, strict=True) if moves}
+    for equation in jaxpr.eqns:
+        reads = [not isinstance(atom, core.Literal) and atom in moved for atom in equation.invars]
+        if not any(reads) or equation.primitive.name == "stop_gradient":
+            continue
+        moved.update(equation.outvars)
+        if is_checkpointed_loop(equation):
+            return True
+        if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+            inner = core.jaxprs_in_params(equation.params)
+            is_call = equation.primitive.name == "jit"
+            if any(has_checkpointed_loop(j, reads if is_call else [True] * len(j.invars)) for j in inner):
+                return True
+    return False
+
+
+def is_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+    if equation.primitive.name != "custom_vjp_call":
+        return False
+    inner = list(core.jaxprs_in_params(equation.params))
+    return f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops
+
+
+def _of_equation(equation: core.JaxprEqn) -> Traits:
+    name, params = equation.primitive.name, equation.params
+    inner = list(core.jaxprs_in_params(params))
+    if not inner:
+        is_callback = "callback" in name or name == "debug_print"
+        function = getattr(params.get("callback"), "callback_func", None)
+        is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
+        work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
+        depends = name == "random_bits" or (is_users and bool(equation.outvars)) or _rounds_to_fewer(equation)
+        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS, depends)
+        return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
+    parts = [traits_of(jaxpr) for jaxpr in inner]
+    traits = _joined(parts)
+    if name == "cond":
+        return traits._replace(work=max(part.work for part in parts), branches=True)
+    if name == "while":
+        rounds = FURTHER_ROUNDS if traits.loops else ASSUMED_ROUNDS
+        return traits._replace(work=rounds * traits.work, loops=True)
+    if name == "scan":
+        return traits._replace(work=params["length"] * traits.work)
+    return traits if name == "jit" else traits._replace(may_lose_slopes=True)
+
+
+def _rounds_to_fewer(equation: core.JaxprEqn) -> bool:
+    """A weak type is that of a Python number, which takes on the dtype of the array that it meets."""
+    if equation.primitive.name != "convert_element_type":
+        return False
+    before: Any = equation.invars[0].aval
+    after = equation.params["new_dtype"]
+    is_wide = before.dtype in (np.float64, np.complex128) and not before.weak_type
+    return is_wide and jnp.issubdtype(after, jnp.inexact) and jnp.finfo(after).bits < 64
+
+
+def _joined(parts: list[Traits]) -> Traits:
+    work, operations, *flags = zip(Traits(), *parts, strict=True)
+    return Traits(sum(work), sum(operations), *map(any, flags))
+
+
+def _elements(equation: core.JaxprEqn) -> float:
+    arrays: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    sizes = [math.prod(getattr(array, "shape", ())) for array in arrays]
+    name = equation.primitive.name
+    if name == "dot_general":
+        return math.sqrt(math.prod(sizes)) / 4
+    if name in ("dynamic_slice", "slice", "gather"):
+        return sizes[-1]
+    if name == "dynamic_update_slice" or name.startswith("scatter"):
+        return max(sizes[1:-1])
+    return max(sizes, default=0)
+
+
+def _source(jaxpr: core.Jaxpr) -> str:
+    return getattr(jaxpr.debug_info, "func_src_info", None) or ""

@@ -1,0 +1,106 @@
+"""Evaluating the rows of a plain call, and the few points outside the search that do not count."""
+
+from time import monotonic
+
+import numpy as np
+
+from jaxglob.engine.rows import Rows
+from jaxglob.model.allowance import seconds_of_gradient
+from jaxglob.model.model import Inputs, Model, Outputs
+from jaxglob.problem.space import Space
+from jaxglob.run.devices import uploaded
+from jaxglob.run.evaluation import debugging
+from jaxglob.run.evaluation.chunks import Setup, with_difference_curvature
+from jaxglob.run.evaluation.program import Program
+from jaxglob.run.evaluation.repairs import repaired
+
+PROBES = 3
+"""The fixed points, beside the best one, by whose values a checkpoint knows the functions."""
+CHEAP_SECONDS = 3e-5
+"""A gradient that takes less is computed with every value, which saves compiling a second program."""
+
+
+class Evaluator:
+    """It takes JAX's own derivatives first, and compiles the guarded ones only once a point needs them."""
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Inputs,
+        setup: Setup,
+        takes_gradients: bool,
+        flags: debugging.Flags = (False, False),
+    ) -> None:
+        self._model, self._setup, self._flags = model, setup, flags
+        self._inputs = uploaded(inputs, inputs, setup.mesh)
+        is_cheap = seconds_of_gradient(model, setup.plan.variables.layout.size) < CHEAP_SECONDS
+        is_exact = takes_gradients and not model.difference_points and not model.traits.calls_users_python
+        self._always_differentiates = is_exact and (is_cheap or model.least_squares and not model.equality)
+        self._programs: dict[tuple[Model, bool], Program] = {}
+        self.has_repaired, self._compile_seconds = False, 0.0
+        self.first_error: Exception | None = None
+
+    def evaluate(self, rows: Rows, gradient: bool) -> tuple[Outputs, int]:
+        """The outputs, and how many rows raised an error."""
+        derivatives = gradient and rows.moved is None
+        outputs, errors = self._outputs(rows, derivatives, True)
+        if errors:
+            self.first_error = self.first_error or errors[0]
+        elif any(self._flags):
+            debugging.check(self._flags, self._model, self._inputs, rows, outputs, derivatives)
+        with np.errstate(all="ignore"):
+            return with_difference_curvature(rows, outputs), len(errors)
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the value and the constraints."""
+        outputs, _ = self._outputs(Rows(points, None, np.ones(len(points), bool)), False, False)
+        return np.column_stack([outputs.value, outputs.constraints])
+
+    def probes(self, space: Space) -> np.ndarray:
+        """`values_at` fixed points, on which stored checkpoints depend."""
+        unit = np.arange(1, PROBES * space.size + 1, dtype=np.uint32) * np.uint32(2654435769) >> 8
+        return self.values_at(space.whole().from_unit(unit.reshape(PROBES, -1).astype(space.dtype) / 2**24))
+
+    def derivatives_at(self, x: np.ndarray, is_repaired: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the constraints, and a row of derivatives for each."""
+        outputs, _ = self._outputs(Rows(x[None], None, np.ones(1, bool)), True, is_repaired)
+        return np.append(outputs.value, outputs.constraints), np.vstack(
+            [outputs.gradient, outputs.jacobian[0]]
+        )
+
+    def sample_at(self, x: np.ndarray) -> Outputs:
+        """With the residuals as `fun` returned them, and with any exact derivatives. It may raise."""
+        model, derivatives = self._model, not self._model.difference_points
+        outputs = self._program(model.first_try, derivatives, x.dtype).at(x)
+        if model.tries_twice and not (
+            np.isfinite(outputs.sample[1]).all() and np.isfinite(outputs.jacobian).all()
+        ):
+            return self._program(model, True, x.dtype).at(x)
+        return outputs
+
+    def take_compile_seconds(self) -> float:
+        seconds, self._compile_seconds = self._compile_seconds, 0.0
+        return seconds
+
+    def _outputs(self, rows: Rows, derivatives: bool, is_repaired: bool) -> tuple[Outputs, list[Exception]]:
+        model, dtype = self._model, rows.x.dtype
+        outputs, errors = self._program(
+            model.first_try, derivatives or self._always_differentiates, dtype
+        ).evaluate(rows)
+        if not derivatives:
+            return outputs._replace(gradient=None, jacobian=None, curvature=None), errors
+        if is_repaired and model.tries_twice:
+            outputs, has_repaired = repaired(
+                outputs,
+                rows.live,
+                lambda live: self._program(model, True, dtype).evaluate(rows._replace(live=live))[0],
+            )
+            self.has_repaired |= bool(has_repaired)
+        return outputs, errors
+
+    def _program(self, model: Model, derivatives: bool, dtype: np.dtype) -> Program:
+        if (model, derivatives) not in self._programs:
+            start = monotonic()
+            self._programs[model, derivatives] = Program(model, self._inputs, self._setup, dtype, derivatives)
+            self._compile_seconds += monotonic() - start
+        return self._programs[model, derivatives]

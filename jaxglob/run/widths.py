@@ -1,0 +1,41 @@
+"""How wide a search is, and when it compiles. Both are read from the program, with no clock."""
+
+import math
+
+from jaxglob.engine.settings import Plan
+from jaxglob.model.allowance import seconds_of_gradient
+from jaxglob.model.model import Model
+
+# Empirical, in seconds on a CPU.
+FOR_A_STEP, FOR_AN_ELEMENT = 7e-4, 6e-8
+"""In NumPy. The second is for each variable of each lane."""
+TO_COMPILE_A_STAGE, TO_COMPILE_AN_OPERATION = 2.0, 1.2e-3
+
+MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 256
+FULL = 2**22
+"""About so many elements keep a GPU busy. More lanes would only take more memory."""
+LARGE = 2**15
+"""With so many variables, NumPy's temporary arrays cost more than compiling does."""
+
+
+def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -> int:
+    """A step in NumPy costs about the same for one lane as for many, so a cheap model gets many."""
+    if on_accelerator:
+        lanes = min(FULL / (size * model.rows), MOST_ON_ACCELERATOR)
+    elif is_stepped and not model.traits.calls_users_python:
+        lanes = min(4 * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size), MOST_ON_CPU)
+    else:
+        lanes = 1
+    return 2 ** int(math.log2(max(lanes, 1)))
+
+
+def steps_before_compiling(model: Model, plan: Plan, stages: int) -> float:
+    """Those after which NumPy has cost as much as compiling so many stages would."""
+    size = plan.variables.layout.size
+    # Python goes on after an error, and shares slow rows among the cores.
+    if model.traits.calls_python or (size < LARGE and seconds_of_gradient(model, size) > FOR_A_STEP):
+        return math.inf
+    if size >= LARGE:
+        return 0
+    to_compile = TO_COMPILE_A_STAGE * stages + TO_COMPILE_AN_OPERATION * model.traits.operations
+    return to_compile / (FOR_A_STEP + FOR_AN_ELEMENT * size * plan.lanes)

@@ -1,1 +1,0 @@
-"""A method's stages as programs: the packed state, compiling, and the cache on disk."""
