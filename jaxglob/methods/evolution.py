@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array, namespace, select, take, when
 from jaxglob.engine import random
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Evaluate, Method, Query, Reply, Report, Stage, Task
@@ -23,18 +23,18 @@ LEAST_INTEGER_STEP = 0.25
 
 
 class Members(NamedTuple):
-    x: jax.Array
-    sigma: jax.Array
-    value: jax.Array
-    violation: jax.Array
+    x: Array
+    sigma: Array
+    value: Array
+    violation: Array
 
 
 class State(NamedTuple):
-    stage: jax.Array | int
-    key: jax.Array
+    stage: Array
+    key: Array
     members: Members
     """Best first."""
-    child_sigma: jax.Array
+    child_sigma: Array
     progress: Progress
 
 
@@ -84,11 +84,11 @@ class Evolution(Method):
     def _couples(self) -> int:
         return self.children or self.population // 2
 
-    def init(self, task: Task, key: jax.Array) -> State:
-        space = task.space
-        sigma = jnp.tile(self.first_step * space.scale, (self.population, 1))
-        unknown = jnp.full(self.population, jnp.inf, space.dtype)
-        members = Members(jnp.zeros_like(sigma), sigma, unknown, unknown)
+    def init(self, task: Task, key: Array) -> State:
+        xp, space = task.xp, task.space
+        sigma = xp.tile(self.first_step * space.scale, (self.population, 1))
+        unknown = xp.full(self.population, np.inf, space.dtype)
+        members = Members(xp.zeros_like(sigma), sigma, unknown, unknown)
         return State(0, key, members, sigma[: self._couples], Progress())
 
     def takes_gradients(self) -> bool:
@@ -98,61 +98,65 @@ class Evolution(Method):
         return (Evaluate(self.ask, self.tell),)
 
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
-        space = task.space
+        xp, space = task.xp, task.space
         key, mating, mutating, sampling = random.split(state.key, 4)
         x, sigma = self._mutated(space, mutating, *self._recombined(mating, state.members))
         # The first children are draws from the start region, until they fill the population and one is good.
         filling = (state.progress.generations * self._couples < self.population) | (
-            state.members.violation[0] == jnp.inf
+            state.members.violation[0] == np.inf
         )
-        unit = random.uniform(sampling, x.shape, x.dtype)
-        numbers = state.progress.generations % 2**16 * self._couples + jnp.arange(len(x), dtype=jnp.int32)
-        is_generous = space.generous.any()
-        drawn = jax.lax.cond(is_generous, lambda: space.spread(unit, numbers), lambda: space.from_unit(unit))
-        if space.x0 is not None:
-            drawn = jnp.where((filling & (numbers == 0))[:, None], space.x0[None], drawn)
-        is_drawn = (filling | (is_generous & (numbers % NEWCOMERS == 0)))[:, None]
-        x = jnp.where(is_drawn, drawn, x)
-        sigma = jnp.where(is_drawn, self.first_step * space.length(drawn), sigma)
+        numbers = state.progress.generations % 2**16 * self._couples + xp.arange(len(x), dtype=np.int32)
+        is_drawn = filling | (space.generous.any() & (numbers % NEWCOMERS == 0))
+
+        def with_newcomers() -> tuple[Array, Array]:
+            drawn = _drawn(space, random.uniform(sampling, x.shape, x.dtype), numbers, filling)
+            return select(is_drawn, (drawn, self.first_step * space.length(drawn)), (x, sigma))
+
+        x, sigma = when(is_drawn.any(), with_newcomers, (x, sigma))
         return state._replace(key=key, child_sigma=sigma), Query(x)
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
         # Children come first and so win ties, which lets the population drift across a plateau.
         children = Members(reply.x, state.child_sigma, reply.value, reply.violation)
-        everyone = jax.tree.map(lambda *both: jnp.concatenate(both), children, state.members)
+        everyone = Members(*map(task.xp.concatenate, zip(children, state.members, strict=True)))
         survivors = best_first(everyone.value, everyone.violation)[: self.population]
-        members = jax.tree.map(lambda leaf: leaf[survivors], everyone)
+        members = take(everyone, survivors)
         return state._replace(
             members=members, progress=state.progress.after(members.value[0], members.violation[0])
         )
 
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return state.progress.stagnant(task, self.patience)
 
     def report(self, task: Task, state: State) -> Report:
-        return Report(jnp.asarray(state.progress.generations))
+        return Report(state.progress.generations)
 
-    def _recombined(self, key: jax.Array, members: Members) -> tuple[jax.Array, jax.Array]:
-        shuffling, tossing = random.split(key)
-        lots = random.uniform(shuffling, (self.population,), jnp.float32)
-        couples = best_first(lots, jnp.zeros_like(lots))[: 2 * self._couples].reshape(2, -1)
+    def _recombined(self, key: Array, members: Members) -> tuple[Array, Array]:
+        xp, (shuffling, tossing) = namespace(key), random.split(key)
+        lots = random.uniform(shuffling, (self.population,), np.float32)
+        couples = xp.argsort(lots, stable=True)[: 2 * self._couples].reshape(2, -1)
         # The best member stands in for a bad one, which has nothing to pass on.
-        couples = jnp.where(members.violation[couples] < jnp.inf, couples, 0)
+        couples = xp.where(members.violation[couples] < np.inf, couples, 0)
         x, sigma = members.x[couples], members.sigma[couples]
         if self.recombination == "intermediate":
             return x.mean(axis=0), sigma.mean(axis=0)
-        heads = random.uniform(tossing, x.shape[1:], jnp.float32) < 0.5
-        return jnp.where(heads, x[0], x[1]), jnp.where(heads, sigma[0], sigma[1])
+        heads = random.uniform(tossing, x.shape[1:], np.float32) < 0.5
+        return xp.where(heads, x[0], x[1]), xp.where(heads, sigma[0], sigma[1])
 
-    def _mutated(
-        self, space: Space, key: jax.Array, x: jax.Array, sigma: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def _mutated(self, space: Space, key: Array, x: Array, sigma: Array) -> tuple[Array, Array]:
+        xp = space.xp
         adaptation = (2 * space.size**0.5) ** -0.5 if self.adaptation is None else self.adaptation
         stretch, shift = random.normal(key, (2, *x.shape), x.dtype)
         least = LEAST_STEP * space.length(x)
         if space.integer is not None:
-            least = jnp.where(space.integer[None], LEAST_INTEGER_STEP, least)
+            least = xp.where(space.integer, LEAST_INTEGER_STEP, least)
         # Selection does not restrain the sigma of a variable that rests on a bound or has no effect.
-        most = jnp.minimum(space.upper - space.lower, jnp.finfo(x.dtype).max ** 0.5)
-        sigma = jnp.clip(sigma * jnp.exp(adaptation * stretch), least, most[None])
+        most = xp.minimum(space.upper - space.lower, np.finfo(x.dtype).max ** 0.5)
+        sigma = xp.clip(sigma * xp.exp(adaptation * stretch), least, most)
         return x + sigma * shift, sigma
+
+
+def _drawn(space: Space, unit: Array, numbers: Array, filling: Array) -> Array:
+    """New members from rows of the unit cube. The very first is `x0`."""
+    x = when(space.generous.any(), lambda: space.spread(unit, numbers), space.from_unit(unit))
+    return x if space.x0 is None else space.xp.where((filling & (numbers == 0))[:, None], space.x0, x)

@@ -1,17 +1,15 @@
 """The binary genetic algorithm."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array, namespace, put, when
 from jaxglob.engine import random
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Evaluate, Method, Query, Reply, Report, Stage, Task
 from jaxglob.engine.ranking import best_row, ranks
-
-MOST_COMPARED = 63
 from jaxglob.methods.stagnation import Progress
 from jaxglob.problem.magnitudes import HUGE, KNEE, compress, expand
 from jaxglob.problem.space import Space
@@ -20,23 +18,23 @@ from jaxglob.problem.space import Space
 class Coding(NamedTuple):
     """Each variable is an integer k of m bits, which means lower + k (upper - lower) / (2^m - 1)."""
 
-    lower: jax.Array
-    upper: jax.Array
-    bits: jax.Array
-    zoom: Any = 0.0
+    lower: Array
+    upper: Array
+    bits: Array
+    zoom: Array
     """Zero, or in a generous box the size above which the steps grow in proportion to the variable."""
 
     @classmethod
     def of(cls, space: Space, bits: int) -> "Coding":
         """The bounds, or where one is infinite the side of the start region, widened to hold `x0`."""
-        x0 = space.start_lower if space.x0 is None else space.x0
-        lower = jnp.where(jnp.isfinite(space.lower), space.lower, jnp.minimum(space.start_lower, x0))
-        upper = jnp.where(jnp.isfinite(space.upper), space.upper, jnp.maximum(space.start_upper, x0))
+        xp, x0 = space.xp, space.start_lower if space.x0 is None else space.x0
+        lower = xp.where(xp.isfinite(space.lower), space.lower, xp.minimum(space.start_lower, x0))
+        upper = xp.where(xp.isfinite(space.upper), space.upper, xp.maximum(space.start_upper, x0))
         # An integer or fixed variable needs only enough bits to count its values.
-        enough = jnp.ceil(jnp.log2(upper - lower + 0.75)).astype(jnp.int32)
-        enough = jnp.where(upper - lower < 2.0**bits, jnp.clip(enough, 1, bits), bits)
-        zoom = jnp.where(space.continuous & (upper - lower > HUGE * space.scale), KNEE * space.scale, 0)
-        return cls(lower, upper, jnp.where(space.continuous, bits, enough), zoom).suited_to(space)
+        enough = xp.ceil(xp.log2(upper - lower + 0.75)).astype(np.int32)
+        enough = xp.where(upper - lower < 2.0**bits, xp.clip(enough, 1, bits), bits)
+        zoom = xp.where(space.continuous & (upper - lower > HUGE * space.scale), KNEE * space.scale, 0)
+        return cls(lower, upper, xp.where(space.continuous, bits, enough), zoom).suited_to(space)
 
     def suited_to(self, space: Space) -> "Coding":
         if space.magnitudes is None:
@@ -44,43 +42,40 @@ class Coding(NamedTuple):
         is_coarse = space.generous & (
             space.continuous | (self.upper - self.lower > self.largest.astype(space.dtype))
         )
-        return self._replace(zoom=jnp.where(is_coarse, KNEE * space.magnitudes.size, self.zoom))
+        return self._replace(zoom=space.xp.where(is_coarse, KNEE * space.magnitudes.size, self.zoom))
 
     @property
-    def largest(self) -> jax.Array:
+    def largest(self) -> Array:
         return (1 << self.bits) - 1
 
-    def decode(self, genes: jax.Array) -> jax.Array:
-        share = genes.astype(self.lower.dtype) / self.largest.astype(self.lower.dtype)[None]
-        lower, upper = self._zoomed(compress, jnp.stack([self.lower, self.upper]))
-        return self._zoomed(expand, (1 - share) * lower[None] + share * upper[None])
+    def decode(self, genes: Array) -> Array:
+        share = genes.astype(self.lower.dtype) / self.largest.astype(self.lower.dtype)
+        lower, upper = self._zoomed(compress, self.lower), self._zoomed(compress, self.upper)
+        return self._zoomed(expand, (1 - share) * lower + share * upper)
 
-    def encode(self, x: jax.Array) -> jax.Array:
-        levels = self._zoomed(compress, jnp.concatenate([self.lower[None], self.upper[None], x]))
-        lower, upper = levels[:1], levels[1:2]
-        share = (levels[2:] - lower) / jnp.where(upper > lower, upper - lower, 1)
-        nearest = jnp.round(share * self.largest.astype(x.dtype)[None]).astype(jnp.int32)
-        return jnp.clip(nearest, 0, self.largest[None])
+    def encode(self, x: Array) -> Array:
+        xp = namespace(x)
+        lower, upper, levels = (self._zoomed(compress, rows) for rows in (self.lower, self.upper, x))
+        share = (levels - lower) / xp.where(upper > lower, upper - lower, 1)
+        nearest = xp.round(share * self.largest.astype(x.dtype)).astype(np.int32)
+        return xp.clip(nearest, 0, self.largest)
 
-    def _zoomed(self, warp: Callable[[jax.Array, jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
-        """`warp` applied to the zoomed variables. The branch keeps its logarithms out of other kernels."""
-        knee = jnp.broadcast_to(self.zoom, rows.shape)
-        return jax.lax.cond(
-            jnp.any(self.zoom > 0),
-            lambda: jnp.where(knee > 0, warp(rows, jnp.where(knee > 0, knee, 1)), rows),
-            lambda: rows,
-        )
+    def _zoomed(self, warp: Callable[[Array, Array], Array], rows: Array) -> Array:
+        """`warp` applied to the zoomed variables."""
+        xp, is_zoomed = namespace(rows), self.zoom > 0
+        knee = xp.where(is_zoomed, self.zoom, 1)
+        return when(is_zoomed.any(), lambda: xp.where(is_zoomed, warp(rows, knee), rows), rows)
 
 
 class State(NamedTuple):
-    stage: jax.Array | int
-    key: jax.Array
+    stage: Array
+    key: Array
     coding: Coding
-    genes: jax.Array
-    changed: jax.Array
+    genes: Array
+    changed: Array
     """The chromosomes that differ from their parents. The others keep their values and cost nothing."""
-    values: jax.Array
-    violations: jax.Array
+    values: Array
+    violations: Array
     progress: Progress
 
 
@@ -119,12 +114,12 @@ class Genetic(Method):
     mutation: float | None = option(default=None, at_least=0, at_most=1)
     patience: int = option(default=200, at_least=1)
 
-    def init(self, task: Task, key: jax.Array) -> State:
+    def init(self, task: Task, key: Array) -> State:
         space, coding = task.space, Coding.of(task.space, self.bits)
         key, draw = random.split(key)
         x = space.from_unit(random.uniform(draw, (self.population, space.size), space.dtype))
-        x = x if space.x0 is None else x.at[0].set(space.x0)
-        unknown = jnp.full(self.population, jnp.inf, space.dtype)
+        x = x if space.x0 is None else put(x, 0, space.x0)
+        unknown = task.xp.full(self.population, np.inf, space.dtype)
         return State(0, key, coding, coding.encode(x), unknown > 0, unknown, unknown, Progress())
 
     def takes_gradients(self) -> bool:
@@ -137,73 +132,67 @@ class Genetic(Method):
         return state, Query(state.coding.decode(state.genes), state.changed)
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
-        key, wheel, cuts, flips = random.split(state.key, 4)
-        values = jnp.where(reply.live, reply.value, state.values)
-        violations = jnp.where(reply.live, reply.violation, state.violations)
-        best, rows = best_row(values, violations), jnp.arange(self.population, dtype=jnp.int32)
-        chosen = jnp.where(rows == 0, best, roulette(wheel, fitness(task, values, violations)))
+        xp, (key, wheel, cuts, flips) = task.xp, random.split(state.key, 4)
+        values = xp.where(reply.live, reply.value, state.values)
+        violations = xp.where(reply.live, reply.violation, state.violations)
+        best, rows = best_row(values, violations), xp.arange(self.population, dtype=np.int32)
+        chosen = xp.where(rows == 0, best, roulette(wheel, fitness(task, values, violations)))
         parents = state.genes[chosen]
         children = crossed(cuts, parents, state.coding, self.crossover)
         children = mutated(flips, children, state.coding, self.bits, self._flip_chance(state.coding))
-        children = jnp.where((rows == 0)[:, None], parents, children)
+        children = xp.where((rows == 0)[:, None], parents, children)
         changed = (children != parents).any(axis=1)
         # A generation without a new chromosome still spends an evaluation, so that a budget ends the run.
         changed |= (rows == 1) & ~changed.any()
         progress = state.progress.after(values[best], violations[best])
         coding = state.coding.suited_to(task.space)
         is_recoded = (coding.zoom != state.coding.zoom).any()
-        children = jax.lax.cond(
-            is_recoded, lambda: coding.encode(state.coding.decode(children)), lambda: children
-        )
+        children = when(is_recoded, lambda: coding.encode(state.coding.decode(children)), children)
         return State(
             0, key, coding, children, changed | is_recoded, values[chosen], violations[chosen], progress
         )
 
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return state.progress.stagnant(task, self.patience)
 
     def report(self, task: Task, state: State) -> Report:
-        return Report(jnp.asarray(state.progress.generations))
+        return Report(state.progress.generations)
 
-    def _flip_chance(self, coding: Coding) -> jax.Array | float:
+    def _flip_chance(self, coding: Coding) -> Array:
         length = coding.bits.sum().astype(coding.lower.dtype)
-        return jnp.minimum(2 / length, 0.5) if self.mutation is None else self.mutation
+        return namespace(length).minimum(2 / length, 0.5) if self.mutation is None else self.mutation
 
 
-def fitness(task: Task, values: jax.Array, violations: jax.Array) -> jax.Array:
+def fitness(task: Task, values: Array, violations: Array) -> Array:
     """Positive weights of at most about 1, larger for the better rows and next to nothing for the bad."""
-    good = violations < jnp.inf
+    xp, good = task.xp, violations < np.inf
     # Halves cannot overflow when they are subtracted.
     costs = ranks(values, violations).astype(values.dtype) if task.constrained else values / 2
-    leads = jnp.where(good, jnp.where(good, costs, -jnp.inf).max() - costs, 0)
-    return leads / jnp.where(leads.max() > 0, leads.max(), 1) + jnp.where(
-        good, 1e-6, jnp.full_like(leads, 1e-12)
-    )
+    leads = xp.where(good, xp.where(good, costs, -np.inf).max() - costs, 0)
+    least = xp.where(good, 1e-6, 1e-12).astype(values.dtype)
+    return leads / xp.where(leads.max() > 0, leads.max(), 1) + least
 
 
-def roulette(key: jax.Array, weights: jax.Array) -> jax.Array:
+def roulette(key: Array, weights: Array) -> Array:
     """As many row numbers as there are rows, drawn with replacement in proportion to `weights`."""
-    edges = jnp.cumsum(weights)
+    edges = weights.cumsum()
     spins = edges[-1] * random.uniform(key, weights.shape, weights.dtype)
-    if len(weights) > MOST_COMPARED:
-        return jnp.searchsorted(edges, spins).astype(jnp.int32)
-    return (edges[None] < spins[:, None]).sum(axis=1, dtype=jnp.int32)
+    return edges.searchsorted(spins)
 
 
-def crossed(key: jax.Array, genes: jax.Array, coding: Coding, chance: float) -> jax.Array:
+def crossed(key: Array, genes: Array, coding: Coding, chance: float) -> Array:
     """Pair neighbouring rows, which selection has put in random order, and swap their tails after a cut."""
-    rows, ends = jnp.arange(len(genes), dtype=jnp.int32), jnp.cumsum(coding.bits, dtype=jnp.int32)
+    xp = namespace(genes)
+    rows, ends = xp.arange(len(genes), dtype=np.int32), xp.cumsum(coding.bits, dtype=np.int32)
     mating, cutting = random.split(key)
     mates = (random.uniform(mating, rows.shape, coding.lower.dtype) < chance)[rows >> 1]
-    cut = 1 + random.integers(cutting, rows.shape, jnp.maximum(ends[-1] - 1, 1))[rows >> 1]
-    tail = (1 << jnp.clip(ends[None] - cut[:, None], 0, coding.bits[None])) - 1
-    partners = genes[jnp.minimum(rows ^ 1, len(genes) - 1)]
-    return jnp.where(mates[:, None], (genes & ~tail) | (partners & tail), genes)
+    cut = 1 + random.integers(cutting, rows.shape, xp.maximum(ends[-1] - 1, 1))[rows >> 1]
+    tail = (1 << xp.clip(ends - cut[:, None], 0, coding.bits)) - 1
+    partners = genes[xp.minimum(rows ^ 1, len(genes) - 1)]
+    return xp.where(mates[:, None], (genes & ~tail) | (partners & tail), genes)
 
 
-def mutated(
-    key: jax.Array, genes: jax.Array, coding: Coding, bits: int, chance: jax.Array | float
-) -> jax.Array:
-    places = jnp.arange(bits, dtype=jnp.int32)[:, None, None]
+def mutated(key: Array, genes: Array, coding: Coding, bits: int, chance: Array) -> Array:
+    places = np.arange(bits, dtype=np.int32)[:, None, None]
     flips = random.uniform(key, (bits, *genes.shape), coding.lower.dtype) < chance
-    return genes ^ ((flips.astype(jnp.int32) << places).sum(axis=0, dtype=jnp.int32) & coding.largest[None])
+    return genes ^ ((flips.astype(np.int32) << places).sum(axis=0, dtype=np.int32) & coding.largest)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxglob.backend import Array, select
 from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import is_better
 
@@ -13,18 +13,18 @@ GENERATIONS_PER_VARIABLE = 1000
 
 
 class Progress(NamedTuple):
-    generations: jax.Array | int = 0
-    last_gain: jax.Array | int = 0
+    generations: Array = 0
+    last_gain: Array = 0
     """The generation that found the best point, whose value and violation follow."""
-    value: jax.Array | float = jnp.inf
-    violation: jax.Array | float = jnp.inf
+    value: Array = np.inf
+    violation: Array = np.inf
 
-    def after(self, value: jax.Array, violation: jax.Array) -> "Progress":
+    def after(self, value: Array, violation: Array) -> "Progress":
         """The record after a generation whose best member, the old best included, is as given."""
-        gained = is_better(value, violation, jnp.asarray(self.value), jnp.asarray(self.violation))
+        gained = is_better(value, violation, self.value, self.violation)
         generations = self.generations + 1
-        return Progress(generations, jnp.where(gained, generations, self.last_gain), value, violation)
+        return Progress(generations, select(gained, generations, self.last_gain), value, violation)
 
-    def stagnant(self, task: Task, patience: int) -> jax.Array | bool:
+    def stagnant(self, task: Task, patience: int) -> Array:
         capped = self.generations >= GENERATIONS_PER_VARIABLE * task.space.size
         return capped | (self.generations - self.last_gain >= patience)

@@ -4,10 +4,9 @@ The unit vertices a_j sum to zero, and sum_j a_j a_j^T is a multiple of the iden
 from the centre to vertex j, sum_j r_j a_j is a multiple of the gradient of a linear f.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.backend import Array, namespace
 from jaxglob.methods.hics.simplex import Simplex
 from jaxglob.problem.space import Space
 
@@ -20,28 +19,29 @@ def probe_lengths(space: Space) -> np.ndarray:
     return (2.0 ** (np.arange(count) - count // 2)).astype(space.dtype)
 
 
-def linear_rises(heights: jax.Array, centre_height: jax.Array, spans: jax.Array) -> jax.Array:
+def linear_rises(heights: Array, centre_height: Array, spans: Array) -> Array:
     """The rises to the vertices, less the mean curvature's share. `spans` are the steps' squared lengths.
 
     Bounds and rounding shorten some steps, which would otherwise look downhill in any convex valley.
     """
-    heights = jnp.append(heights, centre_height)
-    is_good = heights < jnp.inf
+    xp = namespace(heights)
+    heights = xp.append(heights, centre_height)
+    is_good = heights < np.inf
     # A bad point counts as the highest good one.
-    highest = jnp.where(is_good.any(), jnp.where(is_good, heights, -jnp.inf).max(), 0)
-    heights = jnp.minimum(heights, highest)
+    highest = xp.where(is_good.any(), xp.where(is_good, heights, -np.inf).max(), 0)
+    heights = xp.minimum(heights, highest)
     rises = heights[:-1] - heights[-1]
     return rises - spans * _divide(rises.sum(), spans.sum())
 
 
-def downhill(space: Space, x: jax.Array, simplex: Simplex, rises: jax.Array) -> jax.Array:
+def downhill(space: Space, x: Array, simplex: Simplex, rises: Array) -> Array:
     """The unit vector against the simplex gradient, along any bounds that `x` is on; or else zero."""
-    direction = -simplex.combine(_divide(rises, jnp.abs(rises).max()))
-    direction = jnp.where(jnp.where(direction < 0, x > space.lower, x < space.upper), direction, 0)
-    return _divide(direction, jnp.sqrt(jnp.sum(direction**2)))
+    xp, direction = space.xp, -simplex.combine(_divide(rises, abs(rises).max()))
+    direction = xp.where(xp.where(direction < 0, x > space.lower, x < space.upper), direction, 0)
+    return _divide(direction, xp.sqrt(xp.sum(direction**2)))
 
 
-def _divide(amount: jax.Array, size: jax.Array) -> jax.Array:
+def _divide(amount: Array, size: Array) -> Array:
     """Zero where `size` vanished or overflowed."""
-    usable = (size > 0) & (size < jnp.inf)
-    return jnp.where(usable, amount / jnp.where(usable, size, 1), 0)
+    xp, usable = namespace(size), (size > 0) & (size < np.inf)
+    return xp.where(usable, amount / xp.where(usable, size, 1), 0)

@@ -3,10 +3,9 @@
 import math
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.backend import Array, select, when
 from jaxglob.engine import random
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
@@ -64,13 +63,13 @@ class HiCS(Method):
     max_rotations: int | None = option(default=None, at_least=1)
     accelerate: bool = option(default=True, static=True)
 
-    def init(self, task: Task, key: jax.Array) -> State:
+    def init(self, task: Task, key: Array) -> State:
         space = task.space
         key, draw = random.split(key)
         start = Point.unknown(_random_point(space, draw) if space.x0 is None else space.x0)
         radius, stretch = self._first_radius(space, start.x), self._stretch(space, start.x)
-        simplex = jax.tree.map(jnp.zeros_like, jax.eval_shape(Simplex.rotated, stretch))
-        zeros = jnp.zeros(space.size + 1, space.dtype)
+        simplex = Simplex.blank(stretch)
+        zeros = task.xp.zeros(space.size + 1, space.dtype)
         survey = Survey(zeros, zeros, False, zeros)
         return State(START, key, radius, stretch, start, start, False, simplex, 0, survey, 0, 0)
 
@@ -98,21 +97,18 @@ class HiCS(Method):
         # Algorithm 3: move to a better point, or rotate, or declare a suspected minimum point.
         centre = _next_centre(space, state, for_centre)
         suspected_minimum = ~state.escaped & (state.simplices >= self._most_simplices(space))
-        simplices = jnp.where(state.escaped | suspected_minimum, 1, state.simplices + 1)
+        simplices = select(state.escaped | suspected_minimum, 1, state.simplices + 1)
 
         # Algorithm 4: from a suspected minimum point, go on with another radius.
         shrink = 1.0 if self.shrink is None else self.shrink
         finished = suspected_minimum & ~self._has_radius_left(space, state, shrink)
-        radius = jnp.where(suspected_minimum & ~finished, shrink * state.radius, state.radius)
-        if task.on_accelerator:
-            # One kernel would read the old stretch and write the new, and need a copy for that.
-            finished, suspected_minimum = jax.lax.optimization_barrier((finished, suspected_minimum))
+        radius = select(suspected_minimum & ~finished, shrink * state.radius, state.radius)
 
         return state._replace(
-            stage=jnp.where(finished, FINISHED, SAMPLE),
+            stage=select(finished, FINISHED, SAMPLE),
             key=key,
             radius=radius,
-            stretch=jnp.where(suspected_minimum, self._stretch(space, centre.x), state.stretch),
+            stretch=when(suspected_minimum, lambda: self._stretch(space, centre.x), state.stretch),
             centre=centre,
             best=centre,
             escaped=False,
@@ -122,36 +118,37 @@ class HiCS(Method):
             moves=_moves(state),
         )
 
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return state.moves // task.space.size >= MOST_MOVES
 
     def report(self, task: Task, state: State) -> Report:
         return Report(_moves(state), info={"radius": state.radius})
 
-    def _draw_simplex(self, space: Space, key: jax.Array, is_first: jax.Array) -> Simplex:
+    def _draw_simplex(self, space: Space, key: Array, is_first: Array) -> Simplex:
         """The paper tries the simplex as it is before rotating it. The acceleration rotates every one."""
-        turn = jnp.where(is_first & (not self.accelerate), 0.0, 2 * math.pi)
+        turn = select(is_first & (not self.accelerate), 0.0, 2 * math.pi)
         return Simplex.rotated(turn * random.uniform(key, (space.size,), space.dtype))
 
-    def _first_radius(self, space: Space, x: jax.Array) -> jax.Array:
+    def _first_radius(self, space: Space, x: Array) -> Array:
         if self.radius is not None:
-            return jnp.asarray(self.radius)
+            return self.radius
         return _mean(space, _sides(space, x)) * max(0.5, 0.1 * math.sqrt(space.size))
 
-    def _stretch(self, space: Space, x: jax.Array) -> jax.Array:
+    def _stretch(self, space: Space, x: Array) -> Array:
+        xp = space.xp
         if self.radius is not None:
-            return jnp.ones_like(x)
+            return xp.ones_like(x)
         sides = _sides(space, x)
         # A side guessed from x0 is tiny wherever x0 happens to be near zero.
-        is_guessed = (space.x0 is not None) & ~(jnp.isfinite(space.lower) & jnp.isfinite(space.upper))
-        return jnp.where(is_guessed, 1, sides / _mean(space, sides))
+        is_guessed = (space.x0 is not None) & ~(xp.isfinite(space.lower) & xp.isfinite(space.upper))
+        return xp.where(is_guessed, 1, sides / _mean(space, sides))
 
     def _most_simplices(self, space: Space) -> int:
         default = max(2, 32 // (space.size + 1)) if self.accelerate else 32
         unrotated = 0 if self.accelerate else 1
         return unrotated + (default if self.max_rotations is None else self.max_rotations)
 
-    def _has_radius_left(self, space: Space, state: State, shrink: float) -> jax.Array:
+    def _has_radius_left(self, space: Space, state: State, shrink: float) -> Array:
         if self.min_radius is None:
             resolution = max(1e-10, 2 * space.eps) * space.length(state.centre.x)
             can_shrink = ((state.radius * state.stretch > resolution) & (space.lower < space.upper)).any()
@@ -170,28 +167,28 @@ def _tell_start(task: Task, state: State, reply: Reply) -> State:
     return state._replace(stage=MOVE, centre=start, best=start)
 
 
-def _next_centre(space: Space, state: State, key: jax.Array) -> Point:
+def _next_centre(space: Space, state: State, key: Array) -> Point:
     """The best point. Around one with no value there is nothing to close in on, so a random point replaces it."""
-    is_lost = (state.best.value == jnp.inf) & (state.simplices > 0)
-    return state.best._replace(x=jnp.where(is_lost, _random_point(space, key), state.best.x))
+    is_lost = (state.best.value == np.inf) & (state.simplices > 0)
+    return state.best._replace(x=when(is_lost, lambda: _random_point(space, key), state.best.x))
 
 
-def _moves(state: State) -> jax.Array:
+def _moves(state: State) -> Array:
     """The moves so far, with one that is found but not yet made."""
     return state.moves + state.best.beats(state.centre).astype(np.int32)
 
 
-def _sides(space: Space, x: jax.Array) -> jax.Array:
+def _sides(space: Space, x: Array) -> Array:
     """Those of the start region, or the lengths at `x` where the region has proved far too wide."""
-    return jnp.where(space.generous, space.length(x), space.scale)
+    return space.xp.where(space.generous, space.length(x), space.scale)
 
 
-def _mean(space: Space, sides: jax.Array) -> jax.Array:
+def _mean(space: Space, sides: Array) -> Array:
     """Over the variables that are not fixed."""
-    free = space.lower < space.upper
-    count = jnp.maximum(free.sum(), 1).astype(space.dtype)
-    return jnp.where(free.any(), jnp.where(free, sides / count, 0).sum(), 1)
+    xp, free = space.xp, space.lower < space.upper
+    count = xp.maximum(free.sum(), 1).astype(space.dtype)
+    return xp.where(free.any(), xp.where(free, sides / count, 0).sum(), 1)
 
 
-def _random_point(space: Space, key: jax.Array) -> jax.Array:
+def _random_point(space: Space, key: Array) -> Array:
     return space.from_unit(random.uniform(key, (space.size,), space.dtype))
