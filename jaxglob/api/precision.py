@@ -12,11 +12,10 @@ import numpy as np
 
 from jaxglob.api.preparing import Call, prepare, traced
 from jaxglob.checkpoint.resuming import stored_identity
-from jaxglob.model.context import default_platform
+from jaxglob.model.context import default_platform, is_transformed
 from jaxglob.model.conversions import may_switch_x64
 from jaxglob.model.narrowing import has_narrowed_tracers, refuse_narrowed, refuse_narrowing
 from jaxglob.model.programs import trace
-from jaxglob.model.unstable import is_transformed
 
 Outcome = TypeVar("Outcome")
 

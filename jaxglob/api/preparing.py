@@ -12,12 +12,11 @@ from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.engine.memory import check_residuals, check_variables
 from jaxglob.engine.settings import Settings
 from jaxglob.model.allowance import allowance_of
-from jaxglob.model.context import precision
+from jaxglob.model.context import is_transformed, precision
 from jaxglob.model.model import Inputs, Model, difference_mode
 from jaxglob.model.programs import Functions, Trace, trace
 from jaxglob.model.recognising import find_model
 from jaxglob.model.unread import unread_leaves
-from jaxglob.model.unstable import is_transformed
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.imaginary import NOT_REAL
@@ -197,12 +196,12 @@ def _refuse_complex_values(call: Call) -> None:
 
 def _with_model(call: Call, mode: str | None, first_trace: Trace | None = None) -> Call:
     """`mode` is that of the derivatives, if jac="auto" is not to choose it."""
-    functions, plan, settings = call.functions, call.setup.plan, call.settings
+    functions, plan = call.functions, call.setup.plan
     size, is_auto = functions.layout.size, functions.objective.jac == "auto"
     model, inputs = find_model(functions, first_trace)
     if mode != model.mode and mode in ("reverse", "forward", "2-point", "3-point"):
         model, inputs = find_model(functions._replace(objective=functions.objective._replace(jac=mode)))
-    transformed = is_transformed(settings, inputs)
+    transformed = is_transformed()
     if model.least_squares:
         check_residuals(
             plan.on_accelerator, model.rows, size, functions.dtype, model.difference_points, inputs

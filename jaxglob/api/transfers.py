@@ -13,13 +13,13 @@ from jaxglob.run.devices import replicated
 
 def reading_on_host() -> contextlib.AbstractContextManager[Any]:
     """A context for checking `x0`, the bounds and the key, which may be on a device, despite a transfer guard."""
-    if jax.config.jax_transfer_guard_device_to_host is None:  # type: ignore[attr-defined]
+    if jax.transfer_guard_device_to_host.value is None:
         return contextlib.nullcontext()
     return jax.transfer_guard_device_to_host("allow")
 
 
 def is_guarded() -> bool:
-    return jax.config.jax_transfer_guard_host_to_device not in (None, "allow")  # type: ignore[attr-defined]
+    return jax.transfer_guard_host_to_device.value not in (None, "allow")
 
 
 def spread(tree: Any, mesh: Mesh | None) -> Any:

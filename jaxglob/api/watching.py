@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxglob.engine.result import Result
-from jaxglob.model.unstable import is_transformed
+from jaxglob.model.context import is_transformed
 
 
 def refuse_transformations(feature: str, fix: str) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
 from jaxglob.checkpoint.identity import digest
-from jaxglob.model import core
 from jaxglob.model.fingerprint import fingerprint_with_constants
 from jaxglob.model.model import Inputs, Model
 from jaxglob.model.programs import mesh_of
@@ -91,9 +91,7 @@ def _portable(node: Any) -> str:
         return "" if is_name else f"({','.join(map(_portable, node))})"
     if isinstance(node, jax.core.ShapedArray):
         return f"{node.dtype}{node.shape}"
-    return (
-        str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | core.Primitive) else ""
-    )
+    return str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | Primitive) else ""
 
 
 def _environment() -> dict[str, str]:

@@ -17,8 +17,8 @@ from jaxglob.fitting.losses import Residuals
 from jaxglob.fitting.result import Fit
 from jaxglob.fitting.roles import WORDS, Role
 from jaxglob.fitting.samples import read_samples, refuse_labelled_gaps
+from jaxglob.model.context import is_transformed
 from jaxglob.model.draws import RandomDraws
-from jaxglob.model.unstable import is_transformed
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.layout import is_traced

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 
 def default_device() -> Any:
@@ -15,6 +16,13 @@ def default_device() -> Any:
 def default_platform() -> str:
     chosen = jax.default_device.value
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def is_transformed() -> bool:
+    """Whether this is inside `jit`, `vmap` or `grad`, even if no argument is traced: `fun` may close over a tracer."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:

@@ -9,11 +9,11 @@ import weakref
 from typing import Any
 
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxglob.model import core
+from jaxglob.model.equations import rewritten
 from jaxglob.model.fingerprint import fingerprint
 from jaxglob.model.programs import Functions, Trace, trace
-from jaxglob.model.rewriting import rewritten
 
 
 def may_switch_x64(functions: Functions) -> bool:
@@ -45,12 +45,12 @@ def with_own_literals(traced: Trace) -> Trace:
     """For a program that is kept. An array without axes is written into it."""
 
     def is_array(atom: Any) -> bool:
-        return isinstance(atom, core.Literal) and isinstance(atom.val, np.ndarray)
+        return isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
 
     def copied(atom: Any) -> Any:
-        return core.Literal(atom.val.copy(), atom.aval) if is_array(atom) else atom
+        return Literal(atom.val.copy(), atom.aval) if is_array(atom) else atom
 
-    def rule(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    def rule(jaxpr: Jaxpr) -> list[JaxprEqn]:
         return [
             each.replace(invars=list(map(copied, each.invars))) if any(map(is_array, each.invars)) else each
             for each in jaxpr.eqns

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 
-from jaxglob.model import core
 from jaxglob.model.guards import run_guarded
 
 
@@ -42,9 +42,7 @@ class Derivative:
         def along(seed: jax.Array) -> Any:
             operands = [*jax.tree.leaves(inputs), x, seed]
             if not is_guarded:
-                return jax.tree.unflatten(
-                    self._structure, core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
-                )
+                return jax.tree.unflatten(self._structure, eval_jaxpr(closed.jaxpr, closed.consts, *operands))
             # The slope of sqrt(x)**2 at x = 0 is 1. Taken for 0, it would make a false minimum of a bound.
             may_be_pole = jnp.any((x == 0) & (seed != 0 if self._forward else True)) if has_roots else None
             return jax.tree.unflatten(

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
-from jaxglob.model import core
+from jaxglob.model.equations import variables_in
 from jaxglob.model.fingerprint import fingerprint
 from jaxglob.model.programs import Trace, Traced
 
@@ -45,11 +46,11 @@ def refuse_draws(first: Trace, trace_again: Callable[[], Trace]) -> None:
 def _read(part: Traced) -> tuple[Any, list[Any]]:
     """The operations and the numbers that lead to the first output. An aux or a log may count the calls."""
     jaxpr, equations = part.closed.jaxpr, []
-    needed = set(core.variables_in(jaxpr.outvars[:1]))
+    needed = set(variables_in(jaxpr.outvars[:1]))
     for equation in reversed(jaxpr.eqns):
         if not needed.isdisjoint(equation.outvars):
             equations.append(equation)
-            needed.update(core.variables_in(equation.invars))
+            needed.update(variables_in(equation.invars))
     program = fingerprint(jaxpr.replace(eqns=equations[::-1], outvars=jaxpr.outvars[:1]))
     named = zip(jaxpr.constvars, part.closed.consts, strict=True)
     arrays = *program.arrays, *(constant for variable, constant in named if variable in needed)
@@ -63,7 +64,7 @@ def _outline(node: Any) -> Any:
     if type(node) is tuple:
         is_callback = len(node) == 2 and isinstance(node[0], str) and node[0] == "callback"
         return None if is_callback else tuple(map(_outline, node))
-    if isinstance(node, core.Primitive):
+    if isinstance(node, Primitive):
         return node.name
     return node if isinstance(node, int) else None
 

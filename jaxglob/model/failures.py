@@ -14,7 +14,7 @@ ADVICE = (
     "throw=False and return NaN, or set the environment variable EQX_ON_ERROR=nan."
 )
 
-_LOGGERS = ("jax._src.callback", "jax._src.debugging")
+_LOGGERS = (jax.pure_callback.__module__, jax.debug.callback.__module__)
 
 
 def is_from_callback(error: Exception) -> bool:

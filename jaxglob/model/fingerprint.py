@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from jaxglob.model import core
 from jaxglob.model.opaque import RULES, Same, callback_key, expanded, rules_of
 from jaxglob.problem.signature import Static
 
@@ -36,7 +36,7 @@ class Contents:
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(*jaxprs: core.Jaxpr) -> Fingerprint:
+def fingerprint(*jaxprs: Jaxpr) -> Fingerprint:
     """It covers the shapes of the constants of these jaxprs themselves, and not their values."""
     reader = _Reader()
     return reader.finished(tuple(map(reader.jaxpr, jaxprs)))
@@ -58,12 +58,12 @@ class _Reader:
     def finished(self, structure: tuple[Any, ...]) -> Fingerprint:
         return Fingerprint(structure, tuple(self.arrays), tuple(self.rules))
 
-    def jaxpr(self, jaxpr: core.Jaxpr) -> tuple[Any, ...]:
+    def jaxpr(self, jaxpr: Jaxpr) -> tuple[Any, ...]:
         numbers = {variable: i for i, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         parts: list[Any] = [len(jaxpr.constvars), *(variable.aval for variable in numbers)]
 
         def read(atom: Any) -> Any:
-            if not isinstance(atom, core.Literal):
+            if not isinstance(atom, Literal):
                 return numbers[atom]
             self.arrays.append(atom.val)
             return atom.aval
@@ -74,7 +74,7 @@ class _Reader:
                 numbers[variable] = len(numbers)
         return *parts, *map(read, jaxpr.outvars)
 
-    def _parameters(self, equation: core.JaxprEqn) -> list[Any]:
+    def _parameters(self, equation: JaxprEqn) -> list[Any]:
         params = equation.params
         if not params:
             return []
@@ -90,7 +90,7 @@ class _Reader:
     def _parameter(self, value: Any) -> Any:
         if value is None or type(value) in (int, str):
             return value
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        if isinstance(value, Jaxpr | ClosedJaxpr):
             inner = fingerprint_with_constants(value)
             self.arrays.extend(inner.arrays)
             self.rules.extend(inner.rules)

@@ -13,8 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from jaxglob.model import core
+from jaxglob.model.equations import bind
 
 # These have finite slopes, and none of them makes a finite number of one that is not.
 _HARMLESS = frozenset(
@@ -38,16 +40,16 @@ def run_guarded(closed: Any, operands: Sequence[Any], forward: bool, may_be_pole
         return _Interpreter(functools.partial(_guarded, may_be_pole), forward).run(closed, flags, *operands)
     except Exception:
         # Another JAX may write its programs otherwise. The NaN then stays, and the loops report it.
-        return core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
+        return eval_jaxpr(closed.jaxpr, closed.consts, *operands)
 
 
-def is_harmless(equation: core.JaxprEqn) -> bool:
+def is_harmless(equation: JaxprEqn) -> bool:
     """Whether a program of only such operations has a finite derivative wherever its value is finite."""
     name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
     if name == "integer_pow":
         return equation.params["y"] > 0
     if name == "div":
-        return isinstance(equation.invars[1], core.Literal)
+        return isinstance(equation.invars[1], Literal)
     return name in _HARMLESS or not any(map(_is_inexact, outputs))
 
 
@@ -81,10 +83,10 @@ class _Interpreter:
     def run(self, closed: Any, flags: Flags, *operands: Any) -> list[Any]:
         jaxpr = closed.jaxpr
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *operands), strict=True))
-        carriers, risky = self._flow(jaxpr, flags), set[core.Var]()
+        carriers, risky = self._flow(jaxpr, flags), set[Var]()
 
         def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else values[atom]
+            return atom.val if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             reads, arrays = _flags(equation.invars, carriers), list(map(read, equation.invars))
@@ -101,15 +103,15 @@ class _Interpreter:
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _apply(self, equation: core.JaxprEqn, flags: Flags, *operands: Any) -> Sequence[Any]:
+    def _apply(self, equation: JaxprEqn, flags: Flags, *operands: Any) -> Sequence[Any]:
         primitive = equation.primitive
         if any(flags) and primitive.name in _REBUILT and (bodies := _bodies(equation)):
             inner = self._inner_flags(equation, flags)
             runs = [functools.partial(self.run, body, inner) for body in bodies]
             return _REBUILT[primitive.name](equation, runs, operands)
-        return core.bind(equation, *operands)
+        return bind(equation, *operands)
 
-    def _follow(self, jaxpr: core.Jaxpr, flags: Flags) -> set[core.Var]:
+    def _follow(self, jaxpr: Jaxpr, flags: Flags) -> set[Var]:
         """The variables that carry what the flagged inputs do."""
         carriers = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
         for equation in jaxpr.eqns:
@@ -130,7 +132,7 @@ class _Interpreter:
         jaxpr = getattr(body, "jaxpr", body)
         return _flags(jaxpr.outvars, self._flow(jaxpr, flags))
 
-    def _inner_flags(self, equation: core.JaxprEqn, flags: Flags) -> Flags:
+    def _inner_flags(self, equation: JaxprEqn, flags: Flags) -> Flags:
         """Those of the body's inputs. In a loop, what a round flags is flagged in all rounds."""
         (body, *_), (first, count) = _bodies(equation), _carry(equation)
         inner = list(flags[_skipped(equation) :])
@@ -143,21 +145,19 @@ class _Interpreter:
         return tuple(inner)
 
 
-def _flags(atoms: Sequence[Any], carriers: set[core.Var]) -> Flags:
-    return tuple([not isinstance(atom, core.Literal) and atom in carriers for atom in atoms])
+def _flags(atoms: Sequence[Any], carriers: set[Var]) -> Flags:
+    return tuple([not isinstance(atom, Literal) and atom in carriers for atom in atoms])
 
 
-def _may_be_undefined(equation: core.JaxprEqn) -> bool:
+def _may_be_undefined(equation: JaxprEqn) -> bool:
     """Whether it is a product or a quotient of floats, and neither factor is a plain number other than zero."""
     if equation.primitive not in (lax.mul_p, lax.div_p):
         return False
-    numbers = [
-        atom.val for atom in equation.invars if isinstance(atom, core.Literal) and not jnp.ndim(atom.val)
-    ]
+    numbers = [atom.val for atom in equation.invars if isinstance(atom, Literal) and not jnp.ndim(atom.val)]
     return _is_inexact(equation.outvars[0].aval) and not any(0 < abs(n) < float("inf") for n in numbers)
 
 
-def _bodies(equation: core.JaxprEqn) -> list[Any]:
+def _bodies(equation: JaxprEqn) -> list[Any]:
     """The programs that an operation runs, if their inputs and outputs are its own in a way that we know."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
@@ -176,12 +176,12 @@ def _bodies(equation: core.JaxprEqn) -> list[Any]:
     return bodies if counts == (len(jaxpr.invars), len(jaxpr.outvars)) else []
 
 
-def _skipped(equation: core.JaxprEqn) -> int:
+def _skipped(equation: JaxprEqn) -> int:
     """How many of the first operands the body does not get."""
     return 1 if equation.primitive.name == "cond" else equation.params.get("cond_nconsts", 0)
 
 
-def _carry(equation: core.JaxprEqn) -> tuple[int, int]:
+def _carry(equation: JaxprEqn) -> tuple[int, int]:
     """Where a loop's carry begins among the inputs of its body, and its length."""
     if equation.primitive.name == "while":
         return equation.params["body_nconsts"], len(equation.outvars)
@@ -200,7 +200,7 @@ def _carry(equation: core.JaxprEqn) -> tuple[int, int]:
     return unscanned(equation.invars, body.invars) - count, count
 
 
-def _scan(equation: core.JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[Any]:
+def _scan(equation: JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[Any]:
     first, count = _carry(equation)
 
     def step(carry: list[Any], pieces: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -214,8 +214,8 @@ def _scan(equation: core.JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> 
     return [*carry, *stacked]
 
 
-def _while(equation: core.JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[Any]:
-    skipped, condition = _skipped(equation), core.jaxpr_as_fun(equation.params["cond_jaxpr"])
+def _while(equation: JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[Any]:
+    skipped, condition = _skipped(equation), jaxpr_as_fun(equation.params["cond_jaxpr"])
     first = skipped + _carry(equation)[0]
     return lax.while_loop(
         lambda carry: condition(*operands[:skipped], *carry)[0],
@@ -224,7 +224,7 @@ def _while(equation: core.JaxprEqn, runs: list[Any], operands: Sequence[Any]) ->
     )
 
 
-_REBUILT: dict[str, Callable[[core.JaxprEqn, list[Any], Sequence[Any]], Sequence[Any]]] = {
+_REBUILT: dict[str, Callable[[JaxprEqn, list[Any], Sequence[Any]], Sequence[Any]]] = {
     "jit": lambda _, runs, operands: runs[0](*operands),
     "cond": lambda _, runs, operands: lax.switch(operands[0], runs, *operands[1:]),
     "scan": _scan,

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn, Literal
 
-from jaxglob.model import core
+from jaxglob.model.equations import variables_in
 
 _SETTING = "jax_check_static_indices"
 _RESHAPES = frozenset(("convert_element_type", "broadcast_in_dim", "reshape", "squeeze"))
@@ -43,7 +44,7 @@ def check_given_indices(closed: Any, numbers: list[Any]) -> None:
     given = dict(zip((*jaxpr.constvars, *jaxpr.invars[1:]), (*closed.consts, *numbers), strict=True))
     variables, shifted = {jaxpr.invars[0]}, set()
     for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, core.variables_in(equation.invars)
+        name, inputs = equation.primitive.name, variables_in(equation.invars)
         if not inputs or not equation.outvars:
             continue
         first, output = inputs[0], equation.outvars[0]
@@ -58,10 +59,10 @@ def check_given_indices(closed: Any, numbers: list[Any]) -> None:
             given[output] = given[inputs[1]]
         elif first in variables:
             for index, size in _indices(equation):
-                _check(None if isinstance(index, core.Literal) else given.get(index), size)
+                _check(None if isinstance(index, Literal) else given.get(index), size)
 
 
-def _indices(equation: core.JaxprEqn) -> list[tuple[Any, int]]:
+def _indices(equation: JaxprEqn) -> list[tuple[Any, int]]:
     """Each that the equation would clamp unasked, with the size of its axis."""
     (array, *indices), params = equation.invars, equation.params
     shape: Any = getattr(array.aval, "shape", ())

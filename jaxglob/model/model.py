@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 
 from jaxglob.backend import Array, namespace
-from jaxglob.model import core
 from jaxglob.model.derivative import Derivative
 from jaxglob.model.fingerprint import Contents
 from jaxglob.model.programs import Trace, Traced
@@ -98,7 +98,7 @@ class Model:
             self.traits = self.traits.with_callbacks_of(self.derivatives.jaxpr)
 
         self.is_guarded = bool(self._slopes) and self.traits.may_lose_slopes
-        """Whether its derivatives have the guards of `xla.guards`."""
+        """Whether its derivatives have the guards of `model.guards`."""
         self.first_try = self
         """The same without guards, which is quicker. A callback of the user's must meet a point only once."""
         if self.is_guarded and not self.traits.calls_users_python:
@@ -236,7 +236,7 @@ def _hoisted(trace: Trace, part: Traced) -> Callable[[Inputs, jax.Array], Any]:
     count, earlier = len(trace.numbers), next(i for i, other in enumerate(trace.parts) if other is part)
     start = count + sum(len(other.closed.consts) for other in trace.parts[:earlier])
     stop, structure = start + len(part.closed.consts), jax.tree.structure(part.shapes)
-    closed = jax.make_jaxpr(functools.partial(core.eval_jaxpr, part.closed.jaxpr))(
+    closed = jax.make_jaxpr(functools.partial(eval_jaxpr, part.closed.jaxpr))(
         list(map(jax.typeof, part.closed.consts)), *part.closed.in_avals
     )
 
@@ -244,7 +244,7 @@ def _hoisted(trace: Trace, part: Traced) -> Callable[[Inputs, jax.Array], Any]:
     @jax.jit
     def jaxglob_function(inputs: Inputs, x: jax.Array) -> Any:
         operands = *inputs[start:stop], x, *inputs[:count]
-        return jax.tree.unflatten(structure, core.eval_jaxpr(closed.jaxpr, closed.consts, *operands))
+        return jax.tree.unflatten(structure, eval_jaxpr(closed.jaxpr, closed.consts, *operands))
 
     return jaxglob_function
 

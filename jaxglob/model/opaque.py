@@ -12,8 +12,7 @@ import types
 from typing import Any
 
 import jax
-
-from jaxglob.model import core
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 RULES = frozenset(("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"))
 """Parameters that are new in every trace and do not affect the value. They hold rules of differentiation."""
@@ -37,7 +36,7 @@ class Same:
         return isinstance(other, Same) and self.value is other.value
 
 
-def rules_of(equation: core.JaxprEqn) -> list[Same]:
+def rules_of(equation: JaxprEqn) -> list[Same]:
     """Its rules of differentiation in Python, unless they are those of a function such as `jax.nn.relu`."""
     if equation.primitive.name == "custom_jvp_call" and _is_of_jax(equation):
         return []
@@ -46,9 +45,9 @@ def rules_of(equation: core.JaxprEqn) -> list[Same]:
     return [Same(value) for name, value in equation.params.items() if name in RULES]
 
 
-def _is_of_jax(equation: core.JaxprEqn) -> bool:
+def _is_of_jax(equation: JaxprEqn) -> bool:
     """A user may give another rule to a function of JAX's. That one then has no rule itself, or shows it inside."""
-    body = next(core.jaxprs_in_params(equation.params))
+    body = next(jaxprs_in_params(equation.params))
     name, _, path = (getattr(body.debug_info, "func_src_info", None) or "").partition(" at ")
     functions = (getattr(sys.modules.get(module), name, None) for module in ("jax.nn", "jax.scipy.special"))
     return (
@@ -58,15 +57,15 @@ def _is_of_jax(equation: core.JaxprEqn) -> bool:
     )
 
 
-def follows_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+def follows_checkpointed_loop(equation: JaxprEqn) -> bool:
     """Equinox passes a loop's result through a rule that gets all that the loop closed over, and computes nothing."""
-    if equation.primitive.name != "custom_jvp_call" or next(core.jaxprs_in_params(equation.params)).eqns:
+    if equation.primitive.name != "custom_jvp_call" or next(jaxprs_in_params(equation.params)).eqns:
         return False
     frames = getattr(equation.source_info.traceback, "frames", ())
     return any(frame.function_name == "checkpointed_while_loop" for frame in frames)
 
 
-def expanded(equation: core.JaxprEqn) -> Any:
+def expanded(equation: JaxprEqn) -> Any:
     """For an operation that holds Python functions, which are new in every trace, the jaxpr that it is lowered to.
 
     Otherwise None. Lineax's solve is one, and `lax.custom_root` on JAX 0.12.
@@ -78,14 +77,14 @@ def expanded(equation: core.JaxprEqn) -> Any:
     return None
 
 
-def _lowering(equation: core.JaxprEqn) -> Any:
+def _lowering(equation: JaxprEqn) -> Any:
     primitive = equation.primitive
     if getattr(primitive.impl, "__module__", None) == "equinox.internal._primitive":
         return primitive.impl
     if primitive.name != "call_hi_primitive":
         return None
-    held = getattr(equation.params.get("_prim"), "params", {})
-    return getattr(primitive, "to_lojax", None) if any(map(callable, held.values())) else None
+    held = (each for value in equation.params.values() for each in getattr(value, "params", {}).values())
+    return getattr(primitive, "to_lojax", None) if any(map(callable, held)) else None
 
 
 def callback_key(callback: Any, depth: int = 0) -> Any:
@@ -108,7 +107,7 @@ def callback_key(callback: Any, depth: int = 0) -> Any:
         return kind, callback  # These are equal if their owner is the same object.
     if kind is functools.partial:
         return kind, key(callback.func), key(callback.args), key(tuple(callback.keywords.items()))
-    if kind.__module__.startswith("jax._src.") and dataclasses.is_dataclass(callback):
+    if kind.__module__.startswith("jax.") and dataclasses.is_dataclass(callback):
         return kind, *(key(getattr(callback, field.name)) for field in dataclasses.fields(callback))
     if kind is not types.FunctionType:
         return Same(callback)
@@ -119,7 +118,7 @@ def callback_key(callback: Any, depth: int = 0) -> Any:
         # It only raises one of these messages, but it also closes over the stack of the trace.
         named = dict(zip(callback.__code__.co_freevars, cells, strict=True))
         return code, repr(named["msgs"].cell_contents) if "msgs" in named else Same(callback)
-    if module == "jax._src.debugging":
+    if module == jax.debug.callback.__module__:
         # JAX's wrapper holds the user's function and its plain arguments, and never changes them.
         held = [cell.cell_contents for cell in cells]
         return code, *(key(tuple(each.items()) if type(each) is dict else each) for each in held)

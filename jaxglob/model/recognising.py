@@ -13,13 +13,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.backend import register_backend_cache
 
 from jaxglob.model.conversions import with_own_literals
 from jaxglob.model.draws import checksum, refuse_draws
 from jaxglob.model.fingerprint import Contents, fingerprint, fingerprint_with_constants
 from jaxglob.model.model import Inputs, Model, inputs_of
 from jaxglob.model.programs import Functions, Trace, trace, tracing_context
-from jaxglob.model.unstable import register_backend_cache
 from jaxglob.problem.signature import Static, split_args
 
 # A model with its compiled search holds tens of MiB. These many outlive their functions, for the sake of new
@@ -147,6 +147,5 @@ def _context() -> tuple[Any, ...]:
 
 
 _models = _Models()
-if register_backend_cache is not None:
-    register_backend_cache(_models, "jaxglob's models")
+register_backend_cache(_models, "jaxglob's models")
 find_model = _models.find

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglob.model.unstable import find
 from jaxglob.problem.libraries.proxies import Labelled
 
 
@@ -14,10 +13,10 @@ class Sparse(Labelled):
     """It becomes a `BCOO` beside a JAX array, and is SciPy's matrix everywhere else."""
 
     def __jax_array__(self) -> Any:
-        kind, entries = find("jax.experimental.sparse.BCOO"), self._value.tocoo()
-        if kind is None:
-            return jax.numpy.asarray(entries.toarray())
-        return kind((entries.data, np.column_stack(entries.coords)), shape=entries.shape)
+        from jax.experimental.sparse import BCOO  # It is slow to import.
+
+        entries = self._value.tocoo()
+        return BCOO((entries.data, np.column_stack(entries.coords)), shape=entries.shape)
 
     def dot(self, other: Any) -> Any:
         return self @ other

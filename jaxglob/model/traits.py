@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxglob.model import core
 from jaxglob.model.guards import is_harmless
 from jaxglob.model.opaque import expanded
 
@@ -39,7 +39,7 @@ class Traits(NamedTuple):
     """Whether x64 does more to it than add digits: it rounds to fewer, draws random numbers, or gets values from a
     callback, whose thread need not see the setting."""
 
-    def with_callbacks_of(self, jaxpr: core.Jaxpr) -> "Traits":
+    def with_callbacks_of(self, jaxpr: Jaxpr) -> "Traits":
         other = traits_of(jaxpr)
         return self._replace(
             calls_python=self.calls_python or other.calls_users_python,
@@ -48,41 +48,41 @@ class Traits(NamedTuple):
         )
 
 
-def traits_of(*jaxprs: core.Jaxpr) -> Traits:
+def traits_of(*jaxprs: Jaxpr) -> Traits:
     return _joined([_of_equation(equation) for jaxpr in jaxprs for equation in jaxpr.eqns])
 
 
-def has_checkpointed_loop(jaxpr: core.Jaxpr, moving: list[bool]) -> bool:
+def has_checkpointed_loop(jaxpr: Jaxpr, moving: list[bool]) -> bool:
     """Whether the `moving` inputs pass through Equinox's checkpointed loop, as in Diffrax's default adjoint.
 
     It has no forward mode, and its reverse pass computes the steps again, many times over.
     """
     moved = {variable for variable, moves in zip(jaxpr.invars, moving, strict=True) if moves}
     for equation in jaxpr.eqns:
-        reads = [not isinstance(atom, core.Literal) and atom in moved for atom in equation.invars]
+        reads = [not isinstance(atom, Literal) and atom in moved for atom in equation.invars]
         if not any(reads) or equation.primitive.name == "stop_gradient":
             continue
         moved.update(equation.outvars)
         if is_checkpointed_loop(equation):
             return True
         if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
-            inner = core.jaxprs_in_params(equation.params)
+            inner = jaxprs_in_params(equation.params)
             is_call = equation.primitive.name == "jit"
             if any(has_checkpointed_loop(j, reads if is_call else [True] * len(j.invars)) for j in inner):
                 return True
     return False
 
 
-def is_checkpointed_loop(equation: core.JaxprEqn) -> bool:
+def is_checkpointed_loop(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "custom_vjp_call":
         return False
-    inner = list(core.jaxprs_in_params(equation.params))
+    inner = list(jaxprs_in_params(equation.params))
     return f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops
 
 
-def _of_equation(equation: core.JaxprEqn) -> Traits:
+def _of_equation(equation: JaxprEqn) -> Traits:
     name, params = equation.primitive.name, equation.params
-    inner = list(core.jaxprs_in_params(params))
+    inner = list(jaxprs_in_params(params))
     if not inner:
         is_callback = "callback" in name or name == "debug_print"
         function = getattr(params.get("callback"), "callback_func", None)
@@ -103,7 +103,7 @@ def _of_equation(equation: core.JaxprEqn) -> Traits:
     return traits if name == "jit" else traits._replace(may_lose_slopes=True)
 
 
-def _rounds_to_fewer(equation: core.JaxprEqn) -> bool:
+def _rounds_to_fewer(equation: JaxprEqn) -> bool:
     """A weak type is that of a Python number, which takes on the dtype of the array that it meets."""
     if equation.primitive.name != "convert_element_type":
         return False
@@ -118,7 +118,7 @@ def _joined(parts: list[Traits]) -> Traits:
     return Traits(sum(work), sum(operations), *map(any, flags))
 
 
-def _elements(equation: core.JaxprEqn) -> float:
+def _elements(equation: JaxprEqn) -> float:
     arrays: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     sizes = [math.prod(getattr(array, "shape", ())) for array in arrays]
     name = equation.primitive.name
@@ -131,5 +131,5 @@ def _elements(equation: core.JaxprEqn) -> float:
     return max(sizes, default=0)
 
 
-def _source(jaxpr: core.Jaxpr) -> str:
+def _source(jaxpr: Jaxpr) -> str:
     return getattr(jaxpr.debug_info, "func_src_info", None) or ""
