@@ -3,36 +3,42 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxglob.backend import select
+from jaxglob.backend import Array, dot, namespace, select, when, while_loop
 
 # Both are empirical.
 RESIDUAL = 1e-3
 MOST_RESTARTS = 10
 
 
-class Iterate(NamedTuple):
-    step: jax.Array
-    slope: jax.Array
+class Face(NamedTuple):
+    """A step, and the variables that may still move from it. Every array has one row a lane."""
+
+    step: Array
+    slope: Array
     """The model's gradient at the step."""
-    direction: jax.Array
-    aim: jax.Array
+    free: Array
+    """All false once a lane is done."""
+
+
+class Iterate(NamedTuple):
+    step: Array
+    slope: Array
+    direction: Array
+    residual: Array
+    """The squared norm of the free part of the slope."""
+    aim: Array
     """Where the last move would have ended without the box."""
-    iterations: jax.Array
-    going: jax.Array
+    going: Array
 
 
 def truncated_cg(
-    times: Callable[[jax.Array], jax.Array],
-    gradient: jax.Array,
-    lower: jax.Array,
-    upper: jax.Array,
-    free: jax.Array,
+    times: Callable[[Array], Array],
+    gradient: Array,
+    lower: Array,
+    upper: Array,
+    free: Array,
     most_iterations: int,
-    in_lockstep: bool = False,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """Lower m(s) = g's + s'Hs / 2 over |s| <= 1 and lower <= s <= upper, moving only the free variables.
 
     The iterates go on until the residual is small, or leave the ball, or meet a curvature that is not
@@ -42,71 +48,70 @@ def truncated_cg(
 
     Args:
         times: The product with H.
-        gradient: g, of length at most 1.
-        in_lockstep: Under `vmap`, members that have ended go through the others' restarts, in which nothing moves.
-            That spares a copy of every vector at each restart.
+        gradient: g, with one row a lane, each of length at most 1.
 
     Returns:
         The step, and the decrease -m(s).
     """
+    xp = namespace(gradient)
 
-    def model(step: jax.Array, slope: jax.Array) -> jax.Array:
-        return 0.5 * jnp.sum(step * (gradient + slope))
+    def model(step: Array, slope: Array) -> Array:
+        return 0.5 * dot(step, gradient + slope)
 
-    def descend(step: jax.Array, slope: jax.Array, free: jax.Array) -> Iterate:
-        def squared_residual(slope: jax.Array) -> jax.Array:
-            return jnp.sum(jnp.where(free, slope, 0) ** 2)
+    def search(face: Face) -> Face:
+        end = _descend(times, face, lower, upper, most_iterations)
+        projected, cut = xp.minimum(xp.maximum(end.aim, lower), upper), (end.step, end.slope)
+        is_outside = projected != end.aim
 
-        def iterate(now: Iterate) -> Iterate:
-            image, residual = times(now.direction), squared_residual(now.slope)
-            curvature = jnp.sum(now.direction * image)
-            to_minimum = _ratio(residual, curvature, curvature > 0)
-            wanted = jnp.minimum(to_minimum, _to_sphere(now.step, now.direction))
-            wall = jnp.where(now.direction > 0, upper, lower)
-            to_walls = _ratio(wall - now.step, now.direction, now.direction != 0)
-            length = jnp.minimum(wanted, to_walls.min())
-            step = jnp.where(to_walls <= length, wall, now.step + length * now.direction)
-            slope = now.slope + length * image
-            remaining = squared_residual(slope)
-            direction = remaining / residual * now.direction - jnp.where(free, slope, 0)
-            going = (
-                (length == to_minimum) & (remaining > RESIDUAL**2) & (now.iterations + 1 < most_iterations)
-            )
-            return Iterate(
-                step, slope, direction, now.step + wanted * now.direction, now.iterations + 1, going
-            )
+        def lower_of_both() -> tuple[Array, Array]:
+            bent = projected, gradient + times(projected)
+            return select(is_outside.any(axis=1) & (model(*bent) < model(*cut)), bent, cut)
 
-        going = squared_residual(slope) > RESIDUAL**2
-        first = Iterate(step, slope, -jnp.where(free, slope, 0), jnp.zeros_like(step), jnp.int32(0), going)
-        end = jax.lax.while_loop(lambda now: now.going, iterate, first)
-        # To begin with the step as the aim too would take a copy.
-        return end._replace(aim=jnp.where(end.iterations > 0, end.aim, end.step))
+        step, slope = when(is_outside.any(), lower_of_both, cut)
+        blocked = is_outside & (step == projected)
+        return Face(step, slope, face.free & ~blocked & blocked.any(axis=1, keepdims=True))
 
-    Face = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
-
-    def search_face(face: Face) -> Face:
-        step, slope, free, restarts_left = face
-        is_open = restarts_left >= 0 if in_lockstep else True
-        end = descend(step, slope, free & is_open)
-        projected = jnp.clip(end.aim, lower, upper)
-        cut, bent = (end.step, end.slope), (projected, gradient + times(projected))
-        step, slope = select(is_open & (model(*bent) < model(*cut)), bent, cut)
-        blocked = (projected != end.aim) & (step == projected)
-        return step, slope, free & ~blocked, jnp.where(blocked.any(), restarts_left - 1, -1)
-
-    def goes_on(face: Face) -> jax.Array:
-        return in_any_member(face[3] >= 0) if in_lockstep else face[3] >= 0
-
-    start = (jnp.zeros_like(gradient), jnp.where(free, gradient, 0), free, jnp.int32(MOST_RESTARTS))
-    step, slope, *_ = jax.lax.while_loop(goes_on, search_face, start)
+    _, (step, slope, _) = while_loop(
+        xp,
+        lambda pair: (pair[0] <= MOST_RESTARTS) & pair[1].free.any(),
+        lambda pair: (pair[0] + 1, search(pair[1])),
+        (0, Face(xp.zeros_like(gradient), xp.where(free, gradient, 0), free)),
+    )
     return step, -model(step, slope)
 
 
-def _to_sphere(step: jax.Array, direction: jax.Array) -> jax.Array:
+def _descend(times: Callable[[Array], Array], face: Face, lower: Array, upper: Array, most: int) -> Iterate:
+    """Conjugate gradients in the free variables, as far as the minimum, the sphere or the first wall of the box."""
+    xp = namespace(face.step)
+
+    def iterate(now: Iterate) -> Iterate:
+        image = times(now.direction)
+        curvature = dot(now.direction, image)
+        to_minimum = xp.where(curvature > 0, now.residual / curvature, xp.inf)
+        wanted = xp.minimum(to_minimum, _to_sphere(now.step, now.direction))[:, None]
+        wall = xp.where(now.direction > 0, upper, lower)
+        to_walls = xp.where(now.direction != 0, (wall - now.step) / now.direction, xp.inf)
+        length = xp.minimum(wanted, to_walls.min(axis=1, keepdims=True))
+        step = xp.where(to_walls <= length, wall, now.step + length * now.direction)
+        slope = now.slope + length * image
+        uphill = xp.where(face.free, slope, 0)
+        residual = dot(uphill, uphill)
+        direction = (residual / now.residual)[:, None] * now.direction - uphill
+        going = (length[:, 0] == to_minimum) & (residual > RESIDUAL**2)
+        new = Iterate(step, slope, direction, residual, now.step + wanted * now.direction, going)
+        return select(now.going, new, now)
+
+    uphill = xp.where(face.free, face.slope, 0)
+    residual = dot(uphill, uphill)
+    return while_loop(
+        xp,
+        lambda pair: (pair[0] < most) & pair[1].going.any(),
+        lambda pair: (pair[0] + 1, iterate(pair[1])),
+        (0, Iterate(face.step, face.slope, -uphill, residual, face.step, residual > RESIDUAL**2)),
+    )[1]
+
+
+def _to_sphere(step: Array, direction: Array) -> Array:
     """The t >= 0 with |step + t direction| = 1."""
-    along, squared = jnp.sum(step * direction), jnp.sum(direction**2)
-    return (jnp.sqrt(along**2 + squared * jnp.maximum(1 - jnp.sum(step**2), 0)) - along) / squared
-
-
-def _ratio(numerator: jax.Array, denominator: jax.Array, defined: jax.Array) -> jax.Array:
-    return jnp.where(defined, numerator / jnp.where(defined, denominator, 1), jnp.inf)
+    xp, along, squared = namespace(step), dot(step, direction), dot(direction, direction)
+    return (xp.sqrt(along**2 + squared * xp.maximum(1 - dot(step, step), 0)) - along) / squared

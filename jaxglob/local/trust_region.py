@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxglob.backend import select
+from jaxglob.backend import Array, dot, namespace, select, when
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task
-from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, free_variables
+from jaxglob.local.solver import Lane, LocalSolver, free_variables, status_of
 from jaxglob.local.sr1 import SR1, DenseSR1, LimitedSR1, normalised
 from jaxglob.local.truncated_cg import truncated_cg
 from jaxglob.problem.space import Space
@@ -24,7 +21,7 @@ DIAGONAL_SHARE = 0.25
 
 class Memory(NamedTuple):
     hessian: SR1
-    radius: jax.Array
+    radius: Array
     """Both are in the coordinates x / stretch(space)."""
 
 
@@ -62,119 +59,114 @@ class TrustRegion(LocalSolver):
     gradient_tolerance: float = option(default=1e-6, at_least=0)
     memory: int | None = option(default=None, static=True, at_least=0)
 
-    def start(self, task: Task, x: jax.Array) -> Lane:
-        pairs = (PAIRS if x.size > MOST_DENSE else 0) if self.memory is None else self.memory
+    def start(self, task: Task, x: Array) -> Lane:
+        pairs = (PAIRS if task.space.size > MOST_DENSE else 0) if self.memory is None else self.memory
         hessian = LimitedSR1.identity(x, pairs) if pairs else DenseSR1.identity(x)
         return Lane.at(x, Memory(hessian, self._first_radius(task.space)))
 
-    def resting(self, lane: Lane, stepped: Lane) -> Lane:
-        if not isinstance(new := stepped.memory.hessian, LimitedSR1):
-            return lane
-        hessian = lane.memory.hessian._replace(steps=new.steps, changes=new.changes, vectors=new.vectors)
-        return lane._replace(memory=lane.memory._replace(hessian=hessian))
-
     def step(self, task: Task, lane: Lane, reply: Reply) -> Lane:
-        space, units = task.space, stretch(task.space)
-        hessian, radius = lane.memory
-        first = lane.value == jnp.inf
-        s, slope, predicted = _prediction(space, lane, reply.x)
-        decrease = jnp.where(reply.sound & ~first, lane.value - reply.value, -jnp.inf)
+        xp, space, units = task.xp, task.space, stretch(task.space)
+        (hessian, radius), first = lane.memory, lane.value == xp.inf
+
+        # Judge the trial, and learn from it.
+        s, slope, predicted = _prediction(lane, reply.x, units)
+        decrease = xp.where(reply.sound & ~first, lane.value - reply.value, -xp.inf)
         progressed = _is_acceptable(decrease, predicted)
-        radius = jnp.where(first, radius, _next_radius(radius, normalised(s)[1], slope, decrease, predicted))
+        radius = xp.where(first, radius, _next_radius(radius, normalised(s)[1], slope, decrease, predicted))
         hessian = hessian.update(s, (reply.gradient - lane.gradient) * units, progressed)
+        accepted = progressed | (first & reply.sound)
+        x, value, violation, gradient = select(accepted, (*reply.points(), reply.gradient), lane[:4])
 
-        x, value, violation, gradient = select(
-            progressed | (first & reply.sound),
-            (reply.x, reply.value, reply.violation, reply.gradient),
-            (lane.x, lane.value, lane.violation, lane.gradient),
-        )
+        # The next trial. An idle lane must not keep its batch waiting in the conjugate gradients.
         free = free_variables(space, x, gradient)
-        downhill = jnp.where(free, gradient, 0)
-        steepness = normalised(downhill * units)[1]
-        hessian = hessian.scaled(jnp.where(first & (steepness > 0), jnp.minimum(1, steepness / radius), 1))
-        # An idle lane must not keep its batch waiting in the conjugate gradients.
-        trial, promise, interior = _subproblem(task, x, downhill, free & reply.live, Memory(hessian, radius))
+        downhill = xp.where(free, gradient, 0)
+        hessian = when(first.any(), lambda: _reaching(hessian, downhill * units, radius, first), hessian)
+        trial, promise, interior = _subproblem(
+            space, x, downhill, free & reply.live[:, None], Memory(hessian, radius), units
+        )
 
+        # The stopping rule.
         stationary = normalised(downhill)[1] <= self.gradient_tolerance
-        measurable = (promise > space.eps * jnp.abs(value)) & (
-            jnp.abs(trial - x) > _resolution(task, x)
-        ).any()
+        measurable = (promise > space.eps * abs(value)) & (abs(trial - x) > _resolution(task, x)).any(axis=1)
         converged = stationary | ~measurable
-        status = jnp.where(value == jnp.inf, ABANDONED, jnp.where(converged, CONVERGED, SEARCHING))
-        promise = jnp.where(converged, 0, jnp.where(progressed & interior, promise, jnp.inf))
+        promise = xp.where(converged, 0, xp.where(progressed & interior, promise, xp.inf))
         # A search that is resumed, as under constraints, must not inherit a collapsed radius.
-        memory = Memory(hessian, jnp.where(converged, self._first_radius(space), radius))
+        memory = Memory(hessian, xp.where(converged, self._first_radius(space), radius))
+        status = status_of(value == xp.inf, converged)
         return Lane(x, value, violation, gradient, trial, promise, lane.steps, status, memory)
 
-    def _first_radius(self, space: Space) -> jax.Array:
+    def _first_radius(self, space: Space) -> Array:
         if self.first_radius is None:
             return DIAGONAL_SHARE * _diagonal(space)
-        return jnp.asarray(self.first_radius).astype(space.dtype)
+        return space.xp.full(len(space.scale), self.first_radius, space.dtype)
 
 
-def accepts(space: Space, lane: Lane, value: jax.Array) -> jax.Array:
-    """Whether a search that is under way would move to its trial, given the value there."""
-    return _is_acceptable(lane.value - value, _prediction(space, lane, lane.trial)[2])
+def accepts(space: Space, lane: Lane, value: Array) -> Array:
+    """Whether each search that is under way would move to its trial, given the value there."""
+    return _is_acceptable(lane.value - value, _prediction(lane, lane.trial, stretch(space))[2])
 
 
-def stretch(space: Space) -> jax.Array:
+def stretch(space: Space) -> Array:
     """Each variable's scale relative to the others, which shapes the trust region. All ones for a cube."""
-    count = jnp.maximum(space.continuous.sum(dtype=space.dtype), 1)
-    return jnp.where(space.continuous, space.scale / _diagonal(space) * jnp.sqrt(count), 1)
+    xp, continuous = space.xp, space.continuous
+    root = xp.sqrt(continuous.sum(dtype=space.dtype))
+    return xp.where(continuous, space.scale / _diagonal(space)[..., None] * root, 1)
 
 
-def _diagonal(space: Space) -> jax.Array:
-    diagonal = normalised(jnp.where(space.continuous, space.scale, 0))[1]
-    return jnp.where(diagonal > 0, diagonal, 1)
+def _diagonal(space: Space) -> Array:
+    diagonal = normalised(space.xp.where(space.continuous, space.scale, 0))[1]
+    return space.xp.where(diagonal > 0, diagonal, 1)
 
 
-def _prediction(space: Space, lane: Lane, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _prediction(lane: Lane, x: Array, units: Array) -> tuple[Array, Array, Array]:
     """The step s to `x`, the slope g's and the model's decrease."""
-    s, slope = (x - lane.x) / stretch(space), jnp.sum(lane.gradient * (x - lane.x))
-    return s, slope, -slope - 0.5 * jnp.sum(s * lane.memory.hessian.times(s))
+    s, slope = (x - lane.x) / units, dot(lane.gradient, x - lane.x)
+    return s, slope, -slope - 0.5 * dot(s, lane.memory.hessian.times(s))
 
 
-def _is_acceptable(decrease: jax.Array, predicted: jax.Array) -> jax.Array:
+def _is_acceptable(decrease: Array, predicted: Array) -> Array:
     return (decrease > 0) & (decrease >= ACCEPTABLE * predicted)
 
 
-def _next_radius(
-    radius: jax.Array, length: jax.Array, slope: jax.Array, decrease: jax.Array, predicted: jax.Array
-) -> jax.Array:
-    bend = -decrease - slope
-    vertex = jnp.where(bend > 0, -0.5 * slope / jnp.where(bend > 0, bend, 1), 0)
-    shrunk = length * jnp.where(decrease < 0, jnp.clip(vertex, 1 / 16, 1 / 2), 1 / 2)
-    kept = jnp.where(decrease >= VERY_GOOD * predicted, jnp.maximum(2 * length, radius), radius)
-    return jnp.where(_is_acceptable(decrease, predicted) | (length == 0), kept, shrunk)
+def _next_radius(radius: Array, length: Array, slope: Array, decrease: Array, predicted: Array) -> Array:
+    xp, bend = namespace(radius), -decrease - slope
+    vertex = xp.where(bend > 0, -0.5 * slope / bend, 0)
+    shrunk = length * xp.where(decrease < 0, xp.minimum(xp.maximum(vertex, 1 / 16), 1 / 2), 1 / 2)
+    kept = xp.where(decrease >= VERY_GOOD * predicted, xp.maximum(2 * length, radius), radius)
+    return xp.where(_is_acceptable(decrease, predicted) | (length == 0), kept, shrunk)
+
+
+def _reaching(hessian: SR1, gradient: Array, radius: Array, chosen: Array) -> SR1:
+    """The chosen estimates, scaled down until the step that the identity would give reaches the radius."""
+    xp, steepness = namespace(gradient), normalised(gradient)[1]
+    return hessian.scaled(xp.where(chosen & (steepness > 0), xp.minimum(1, steepness / radius), 1))
 
 
 def _subproblem(
-    task: Task, x: jax.Array, gradient: jax.Array, free: jax.Array, memory: Memory
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+    space: Space, x: Array, gradient: Array, free: Array, memory: Memory, units: Array
+) -> tuple[Array, Array, Array]:
     """The trial point, its predicted decrease, and whether it lies inside the radius.
 
     It is solved with the radius and the gradient's norm as units, so that no square leaves the dtype's range.
     """
-    space, units = task.space, stretch(task.space)
-    uphill, steepness = normalised(gradient * units)
-    reach, factor = memory.radius * units, memory.radius / jnp.where(steepness > 0, steepness, 1)
+    xp, (hessian, radius), (uphill, steepness) = space.xp, memory, normalised(gradient * units)
+    reach, factor = radius[:, None] * units, (radius / xp.where(steepness > 0, steepness, 1))[:, None]
     lower, upper = (space.lower - x) / reach, (space.upper - x) / reach
     step, decrease = truncated_cg(
-        lambda vector: factor * memory.hessian.times(vector),
+        lambda vector: factor * hessian.times(vector),
         uphill,
         lower,
         upper,
         free,
-        2 * memory.hessian.most_eigenvalues,
-        task.on_accelerator,
+        2 * hessian.most_eigenvalues,
     )
-    trial = jnp.where(step <= lower, space.lower, jnp.where(step >= upper, space.upper, x + reach * step))
-    trial = jnp.where(jnp.isfinite(trial).all(), space.project(trial), x)
-    return trial, decrease * steepness * memory.radius, jnp.sum(step**2) < 0.99
+    trial = xp.where(step <= lower, space.lower, xp.where(step >= upper, space.upper, x + reach * step))
+    trial = select(xp.isfinite(trial).all(axis=1), space.project(trial), x)
+    return trial, decrease * steepness * radius, dot(step, step) < 0.99
 
 
-def _resolution(task: Task, x: jax.Array) -> jax.Array:
+def _resolution(task: Task, x: Array) -> Array:
     """The move of each variable that rounding hides, or the error of finite differences."""
     space = task.space
     accuracy = space.eps if task.gradient_cost == 1 else space.eps**0.5
-    return space.eps * jnp.abs(x) + 0.01 * accuracy * space.scale
+    return space.eps * abs(x) + 0.01 * accuracy * space.scale

@@ -1,9 +1,8 @@
 """The list L of minima and its best point: steps 4 and 5 of the paper's main loop."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.backend import select
+from jaxglob.backend import Array, select, take
 from jaxglob.engine.protocol import Task
 from jaxglob.local.lanes import Lanes, minimum_values
 from jaxglob.local.solver import Lane
@@ -17,9 +16,9 @@ def record_minima(searches: Lanes, state: State, first_size: float) -> State:
     """Add the minima of a round to L (equation 10), and make the best of L the centre (equation 11)."""
     task, lanes, found = searches.task, state.lanes, minimum_values(state.lanes)
     # Where the paper gives up, a feasible point at which the iterations ran out serves as the centre.
-    eligible = jnp.where((state.role == FOLLOW_UP) & (lanes.violation == 0), lanes.value, found)
+    eligible = task.xp.where((state.role == FOLLOW_UP) & (lanes.violation == 0), lanes.value, found)
     candidate = lowest(searches, lanes, eligible)
-    elsewhere = jnp.sum((candidate.x - state.best.x) ** 2) > (SAME_MINIMUM * first_size) ** 2
+    elsewhere = ((candidate.x - state.best.x) ** 2).sum() > (SAME_MINIMUM * first_size) ** 2
     return state._replace(
         minima=state.minima.add_all(task.space, lanes.x, found),
         best=select(candidate.value < state.best.value, candidate, state.best),
@@ -27,15 +26,15 @@ def record_minima(searches: Lanes, state: State, first_size: float) -> State:
     )
 
 
-def lowest(searches: Lanes, lanes: Lane, values: jax.Array) -> Best:
-    row, hessians = values.argmin(), searches.inner(lanes).memory.hessian
-    return jax.tree.map(lambda leaf: leaf[row], Best(lanes.x, values, hessians, lanes.zoom))
+def lowest(searches: Lanes, lanes: Lane, values: Array) -> Best:
+    hessians = searches.inner(lanes).memory.hessian
+    return take(Best(lanes.x, values, hessians, lanes.zoom), values.argmin())
 
 
-def has_best(state: State) -> jax.Array:
-    return state.best.value < jnp.inf
+def has_best(state: State) -> Array:
+    return state.best.value < np.inf
 
 
-def is_lower(task: Task, value: jax.Array, best: Best) -> jax.Array:
+def is_lower(task: Task, value: Array, best: Best) -> Array:
     """Lower by more than two minima of equal depth would seem to differ."""
-    return value + task.space.eps**0.5 * jnp.abs(jnp.where(value < jnp.inf, value, 0)) < best.value
+    return value + task.space.eps**0.5 * abs(task.xp.where(value < np.inf, value, 0)) < best.value

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.backend import dot
+from jaxglob.backend import Array, dot, matvec, namespace, put, repeat, select, vecmat
 from jaxglob.engine import random
 from jaxglob.local.sr1 import SR1, DenseSR1, normalised
 from jaxglob.local.trust_region import stretch
@@ -19,91 +18,89 @@ EXTRA_LANCZOS_STEPS = 2
 class Axes(NamedTuple):
     """Eigenvalues, and eigenvectors as rows, without their parts in fixed and integer variables."""
 
-    curvatures: jax.Array
-    vectors: jax.Array
+    curvatures: Array
+    vectors: Array
 
 
-def principal_axes(space: Space, key: jax.Array, hessian: SR1) -> Axes:
+def principal_axes(space: Space, key: Array, hessian: SR1) -> Axes:
     """In the problem's own units: all of them for a dense estimate, and a few for a limited one."""
-    units = stretch(space)
+    xp, units = space.xp, stretch(space)
     if isinstance(hessian, DenseSR1):
-        matrix = hessian.matrix / (units[:, None] * units[None])
-        curvatures, columns = jnp.linalg.eigh(matrix, symmetrize_input=False)
-        vectors = columns.T
+        curvatures, vectors = _eigenpairs(hessian.matrix / (units[:, None] * units))
     else:
-        start = jnp.where(space.continuous, random.normal(key, units.shape, space.dtype), 0)
+        start = xp.where(space.continuous, random.normal(key, units.shape, space.dtype), 0)
         steps = min(hessian.most_eigenvalues + EXTRA_LANCZOS_STEPS, space.size)
         curvatures, vectors = lanczos(lambda vector: hessian.times(vector / units) / units, start, steps)
-    return Axes(curvatures, jnp.where(space.continuous[None], vectors, 0))
+    return Axes(curvatures, xp.where(space.continuous, vectors, 0))
 
 
 def draw_neighbours(
-    space: Space, key: jax.Array, centre: jax.Array, axes: Axes, size: jax.Array, beta: jax.Array, count: int
-) -> jax.Array:
+    space: Space, key: Array, centre: Array, axes: Axes, size: Array, beta: Array, count: int
+) -> Array:
     """`count` points centre +- alpha size v (equation 16), with alpha uniform in [0.75, 1].
 
     The axis v of curvature lambda is drawn in proportion to exp(beta lambda / size) (equation 17). The
     draws are stratified: each comes from its own share of that distribution, so few directions repeat.
     """
     # An axis counts by the share of it that is free to move.
-    shares = jnp.sum(axes.vectors**2, axis=1)
+    xp, shares = space.xp, dot(axes.vectors, axes.vectors)
     usable = shares > 1e-3
-    excess = axes.curvatures - jnp.where(usable, axes.curvatures, -jnp.inf).max()
-    weights = jnp.where(usable, shares * jnp.exp(beta / size * jnp.where(usable, excess, 0)), 0)
-
-    def draw(quantile: jax.Array, uniforms: jax.Array) -> jax.Array:
-        alpha, integer_choice = uniforms
-        # The lower half of the quantiles goes to the directions -v, and the upper half to +v.
-        backwards = quantile <= 0.5
-        row = _pick(jnp.where(backwards, 2 * quantile, 2 * quantile - 1), weights)
-        direction = axes.vectors[row] / jnp.sqrt(jnp.where(usable, shares, 1))[row]
-        move = jnp.where(backwards, -size, size) * (0.75 + 0.25 * alpha)
-        return _inside(space, centre, _or_integer_move(space, integer_choice, move, direction))
+    excess = axes.curvatures - xp.where(usable, axes.curvatures, -xp.inf).max()
+    weights = xp.where(usable, shares * xp.exp(beta / size * xp.where(usable, excess, 0)), 0)
 
     uniforms = random.uniform(key, (count, 3), space.dtype)
-    quantiles = (jnp.arange(count, dtype=space.dtype) + uniforms[0, 0]) / count
-    return jax.vmap(draw)(quantiles, uniforms[:, 1:])
+    quantiles = (xp.arange(count, dtype=space.dtype) + uniforms[0, 0]) / count
+    # The lower half of the quantiles goes to the directions -v, and the upper half to +v.
+    backwards = quantiles <= 0.5
+    rows = _pick(xp.where(backwards, 2 * quantiles, 2 * quantiles - 1), weights)
+    directions = axes.vectors[rows] / xp.sqrt(xp.where(usable, shares, 1))[rows, None]
+    moves = xp.where(backwards, -size, size) * (0.75 + 0.25 * uniforms[:, 1])
+    return _inside(space, centre, _or_integer_moves(space, uniforms[:, 2], moves[:, None], directions))
 
 
-def lanczos(
-    times: Callable[[jax.Array], jax.Array], start: jax.Array, steps: int
-) -> tuple[jax.Array, jax.Array]:
+def lanczos(times: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
     """Ritz values and vectors (as rows) of a symmetric operator. Those beyond the Krylov space are zero."""
-    negligible = float(jnp.finfo(start.dtype).eps) ** 0.5
+    xp, negligible = namespace(start), float(np.finfo(start.dtype).eps) ** 0.5
 
-    def extend(
-        carry: tuple[jax.Array, jax.Array], row: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        basis, vector = carry
-        basis, image = basis.at[row].set(vector), times(vector)
+    def extend(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, lower_half, vector = carry
+        basis, image = put(basis, row, vector), times(vector)
         rest = normalised(image)[0]
         for _ in range(2):  # A second pass restores the orthogonality that rounding takes from the first.
-            rest -= dot(dot(basis, rest), basis)
+            rest = rest - vecmat(matvec(basis, rest), basis)
         following, length = normalised(rest)
-        return (basis, jnp.where(length > negligible, following, 0)), dot(basis, image)
+        return basis, put(lower_half, row, matvec(basis, image)), xp.where(length > negligible, following, 0)
 
-    empty = jnp.zeros((steps, start.size), start.dtype)
-    (basis, _), lower_half = jax.lax.scan(extend, (empty, normalised(start)[0]), jnp.arange(steps))
-    values, columns = jnp.linalg.eigh(lower_half, UPLO="L", symmetrize_input=False)
-    return values, dot(columns.T, basis)
-
-
-def _pick(uniform: jax.Array, weights: jax.Array) -> jax.Array:
-    totals = jnp.cumsum(weights)
-    return jnp.argmax(totals >= uniform * totals[-1])
+    empty = xp.zeros((steps, start.size), start.dtype), xp.zeros((steps, steps), start.dtype)
+    basis, lower_half, _ = repeat(xp, steps, extend, (*empty, normalised(start)[0]))
+    values, vectors = _eigenpairs(lower_half + xp.tril(lower_half, -1).T)
+    return values, vectors @ basis
 
 
-def _or_integer_move(space: Space, uniform: jax.Array, move: jax.Array, direction: jax.Array) -> jax.Array:
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """With the vectors as rows. NumPy would raise an error for an estimate that has overflowed."""
+    xp = namespace(matrix)
+    values, columns = xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+    return values, columns.T
+
+
+def _pick(uniforms: Array, weights: Array) -> Array:
+    totals = weights.cumsum()
+    return (totals >= uniforms[:, None] * totals[-1]).argmax(axis=1)
+
+
+def _or_integer_moves(space: Space, uniforms: Array, moves: Array, directions: Array) -> Array:
     """Integer variables have no curvature, so each gets the share of moves that a uniform draw gives it."""
     if space.integer is None:
-        return move * direction
-    variable = _pick(uniform, (space.lower < space.upper).astype(space.dtype))
-    whole_move = jnp.sign(move) * jnp.maximum(jnp.abs(move), 1)
-    along_axis = jnp.where(jnp.arange(space.size) == variable, whole_move, 0)
-    return jnp.where(jnp.asarray(space.integer)[variable], along_axis, move * direction)
+        return moves * directions
+    xp, variables = space.xp, _pick(uniforms, (space.lower < space.upper).astype(space.dtype))
+    whole_moves = xp.sign(moves) * xp.maximum(abs(moves), 1)
+    along_axes = xp.where(xp.arange(space.size) == variables[:, None], whole_moves, 0)
+    return select(xp.asarray(space.integer)[variables], along_axes, moves * directions)
 
 
-def _inside(space: Space, centre: jax.Array, move: jax.Array) -> jax.Array:
-    """The projected neighbour, or its mirror image if the bounds leave that twice as much room."""
-    ahead, behind = space.project(centre + move), space.project(centre - move)
-    return jnp.where(4 * jnp.sum((ahead - centre) ** 2) < jnp.sum((behind - centre) ** 2), behind, ahead)
+def _inside(space: Space, centre: Array, moves: Array) -> Array:
+    """The projected neighbours, or their mirror images where the bounds leave those twice as much room."""
+    ahead, behind = space.project(centre + moves), space.project(centre - moves)
+    is_cramped = 4 * ((ahead - centre) ** 2).sum(axis=1) < ((behind - centre) ** 2).sum(axis=1)
+    return select(is_cramped, behind, ahead)

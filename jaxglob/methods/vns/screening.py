@@ -3,13 +3,9 @@
 A trial that is rejected, or that ends its search, then costs 1 evaluation in place of n + 1.
 """
 
-import jax
-import jax.numpy as jnp
-
-from jaxglob.backend import select
-from jaxglob.engine.protocol import Evaluate, Query, Reply, Task
+from jaxglob.backend import Array, namespace, select
+from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.local.lanes import searching
-from jaxglob.local.solver import Lane
 from jaxglob.local.trust_region import accepts
 from jaxglob.methods.vns.interruption import Interruption
 from jaxglob.methods.vns.state import DESCEND, State
@@ -25,31 +21,24 @@ def ask_values(task: Task, state: State) -> tuple[State, Query]:
 
 
 def tell_values(interruption: Interruption, task: Task, state: State, reply: Reply) -> State:
-    def would_accept(lane: Lane, value: jax.Array) -> jax.Array:
-        return accepts(task.space.measured_by(lane.zoom.length), lane, value)
-
-    accepted = jax.vmap(would_accept)(state.lanes, reply.value)
+    accepted = accepts(task.space.measured_by(state.lanes.zoom.length), state.lanes, reply.value)
     settled = reply.live & (~accepted | interruption.by_value(task, state, reply.x, reply.value))
     return state._replace(stage=DESCEND, settled=settled, screened=reply.value)
 
 
-def sparing(task: Task, descend: Evaluate) -> Evaluate:
-    """The gradient stage, whose differences take no screened value again unless they need its residuals too."""
-
-    def known(task: Task, state: State) -> jax.Array:
-        # The start of a search is never screened.
-        return jnp.where((state.lanes.steps > 0) & ~state.settled, state.screened, jnp.inf)
-
-    return descend if task.least_squares else descend._replace(known=known)
+def known_values(task: Task, state: State) -> Array:
+    """The screened values, which differences need not take again. The start of a search is never screened."""
+    return task.xp.where((state.lanes.steps > 0) & ~state.settled, state.screened, task.xp.inf)
 
 
 def completed(state: State, reply: Reply) -> Reply:
     """The reply with the settled lanes filled in. They get their old gradient, which they never use."""
-    sound = state.screened < jnp.inf
+    xp = namespace(state.screened)
+    sound = state.screened < xp.inf
     settled = reply._replace(
         live=state.settled,
         value=state.screened,
-        violation=jnp.where(sound, jnp.zeros_like(state.screened), jnp.inf),
+        violation=xp.where(sound, xp.zeros_like(state.screened), xp.inf),
         sound=sound,
         gradient=state.lanes.gradient,
     )

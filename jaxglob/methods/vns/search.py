@@ -3,27 +3,16 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxglob.backend import select
+from jaxglob.backend import Array, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import (
-    FINISHED,
-    Decide,
-    Evaluate,
-    Method,
-    Query,
-    Reply,
-    Report,
-    Stage,
-    Task,
-)
-from jaxglob.engine.ranking import best_row
+from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.engine.ranking import Point, best_row
+from jaxglob.engine.tally import Tally
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching
 from jaxglob.local.solver import ABANDONED, CONVERGED, Lane
 from jaxglob.local.trust_region import TrustRegion
@@ -32,17 +21,7 @@ from jaxglob.methods.vns.interruption import Interruption
 from jaxglob.methods.vns.minima import has_best, is_lower, lowest, record_minima
 from jaxglob.methods.vns.neighbours import draw_neighbours, principal_axes
 from jaxglob.methods.vns.starts import draw_starts
-from jaxglob.methods.vns.state import (
-    ANALYSE,
-    DESCEND,
-    FOLLOW_UP,
-    LAUNCH,
-    NEIGHBOURS,
-    REVIEW,
-    SCREEN,
-    STARTS,
-    State,
-)
+from jaxglob.methods.vns.state import DESCEND, FOLLOW_UP, LAUNCH, NEIGHBOURS, REVIEW, SCREEN, STARTS, State
 
 MOST_FAILED_STARTS = 20
 
@@ -115,53 +94,57 @@ class VNS(Method):
     screen: bool = option(default=True)
     local: TrustRegion = TrustRegion()
 
-    def init(self, task: Task, key: jax.Array) -> State:
-        key, draw = random.split(key)
-        searches = Lanes.of(task, self.local)
+    def init(self, task: Task, key: Array) -> State:
+        xp, searches, (key, draw) = task.xp, Lanes.of(task, self.local), random.split(key)
         lanes = searches.start(draw_starts(task.space, draw, max(self._counts(task)), 0))
-        best = lowest(searches, lanes, lanes.value)
-        axes = jax.eval_shape(lambda: principal_axes(task.space, key, best.hessian))
         return State(
             stage=LAUNCH,
             key=key,
             # The cold start is one search to convergence, from the first of these points.
-            role=jnp.where(self.warm_start | (task.space.opening_rows > 0), STARTS, FOLLOW_UP),
+            role=xp.where(self.warm_start | (task.space.opening_rows > 0), STARTS, FOLLOW_UP),
             lanes=lanes,
             minima=Archive.empty(task.space),
-            best=best,
-            axes=jax.tree.map(jnp.zeros_like, axes),
+            best=lowest(searches, lanes, lanes.value),
             k=1,
             improved=True,
             failed_starts=0,
             nit=0,
             screened=lanes.value,
-            settled=jnp.zeros(len(lanes.x), bool),
+            settled=xp.zeros(len(lanes.x), bool),
         )
 
     def stages(self, task: Task) -> Sequence[Stage]:
-        descend = Evaluate(self.ask, self.tell, gradient=True)
-        decisions = map(Decide, (self.review, self.analyse, self.launch))
+        descend, decisions = (
+            Evaluate(self.ask, self.tell, gradient=True),
+            map(Decide, (self.review, self.launch)),
+        )
         if not screening.applies(task):
             return [descend, *decisions]
         screen = Evaluate(screening.ask_values, functools.partial(screening.tell_values, self._interruption))
-        return [screening.sparing(task, descend), *decisions, screen]
+        return [descend._replace(known=screening.known_values), *decisions, screen]
+
+    def hot_stages(self, task: Task) -> Sequence[int]:
+        return (DESCEND, SCREEN) if screening.applies(task) else (DESCEND,)
 
     def launch(self, task: Task, state: State) -> State:
         """Steps 1 and 2: start the searches of a round."""
+        xp, counts, size = task.xp, self._counts(task), self._size(task, state.k)
         key, draw = random.split(state.key)
-        starts = draw_starts(task.space, draw, max(self._counts(task)), state.failed_starts)
-        size, beta, count = self._size(task, state.k), jnp.asarray(self.beta), self._counts(task)[NEIGHBOURS]
-        neighbours = draw_neighbours(task.space, draw, state.best.x, state.axes, size, beta, count)
-        neighbours = jnp.pad(neighbours, ((0, len(starts) - count), (0, 0)))
-        leader = state.lanes.x[_leader(state.lanes)]
-        x = jnp.where(
-            state.role == FOLLOW_UP, leader[None], jnp.where(state.role == STARTS, starts, neighbours)
-        )
+        starts = draw_starts(task.space, draw, max(counts), state.failed_starts)
+        x = xp.where(state.role == FOLLOW_UP, state.lanes.x[_leader(state.lanes)], starts)
+
+        def around_best() -> tuple[Array, Array]:
+            best, count, (next_key, second_draw) = state.best, counts[NEIGHBOURS], random.split(key)
+            axes = principal_axes(task.space.measured_by(best.zoom.length), draw, best.hessian)
+            neighbours = draw_neighbours(task.space, second_draw, best.x, axes, size, self.beta, count)
+            return next_key, xp.concatenate([neighbours, starts[count:]])
+
+        key, x = when(state.role == NEIGHBOURS, around_best, (key, x))
         within_size = dataclasses.replace(self.local, first_radius=size)
         lanes = select(
             has_best(state), Lanes.of(task, within_size).start(x), Lanes.of(task, self.local).start(x)
         )
-        unused = jnp.arange(len(x)) >= jnp.array(self._counts(task))[state.role]
+        unused = xp.arange(len(x)) >= xp.array(counts)[state.role]
         return state._replace(stage=DESCEND, key=key, lanes=abandon(lanes, unused))
 
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
@@ -171,47 +154,41 @@ class VNS(Method):
         """One iteration of each local search, and its stopping criteria (sections 2.1 and 2.2)."""
         if screening.applies(task):
             reply = screening.completed(state, reply)
-        lanes = Lanes.of(task, self.local).advance(state.lanes, reply)
-        iterated = reply.live & (state.lanes.value < jnp.inf)
+        xp, lanes = task.xp, Lanes.of(task, self.local).advance(state.lanes, reply)
+        iterated = reply.live & (state.lanes.value < xp.inf)
         accepted = iterated & (lanes.x != state.lanes.x).any(axis=1)
 
         # These tests come before that of convergence, since a screened step has no new gradient to judge.
         unpromising = state.settled | self._interruption.by_value(task, state, lanes.x, lanes.value)
-        lanes = lanes._replace(status=jnp.where(accepted & unpromising, ABANDONED, lanes.status))
+        lanes = lanes._replace(status=xp.where(accepted & unpromising, ABANDONED, lanes.status))
         # The start is tested too. From a flat one the paper's first step, -g, would end on the same plateau.
         stalled = self._interruption.by_gradient(task, state, lanes.value, lanes.gradient)
         lanes = abandon(lanes, stalled | (lanes.steps > self._most_steps(task, state)))
 
-        next_iteration = jnp.where(self.screen & screening.applies(task), SCREEN, DESCEND)
+        next_iteration = xp.where(self.screen & screening.applies(task), SCREEN, DESCEND)
         return state._replace(
-            stage=jnp.where(searching(lanes).any(), next_iteration, REVIEW),
+            stage=xp.where(searching(lanes).any(), next_iteration, REVIEW),
             lanes=lanes,
-            nit=state.nit + iterated.sum(dtype=jnp.int32),
-            settled=jnp.zeros_like(state.settled),
+            nit=state.nit + iterated.sum(),
+            settled=xp.zeros_like(state.settled),
         )
 
     def review(self, task: Task, state: State) -> State:
         """Steps 3 to 7: take in what a round has found, and choose the next."""
-        state = record_minima(Lanes.of(task, self.local), state, self.first_size)
-        role = jnp.where(
-            self._needs_follow_up(task, state), FOLLOW_UP, jnp.where(has_best(state), NEIGHBOURS, STARTS)
+        xp, state = task.xp, record_minima(Lanes.of(task, self.local), state, self.first_size)
+        role = xp.where(
+            self._needs_follow_up(task, state), FOLLOW_UP, xp.where(has_best(state), NEIGHBOURS, STARTS)
         )
         same_phase = state._replace(
-            stage=LAUNCH, role=role, failed_starts=state.failed_starts + (role == STARTS).astype(jnp.int32)
+            stage=LAUNCH, role=role, failed_starts=state.failed_starts + (role == STARTS)
         )
-        k = jnp.where(state.improved, 1, state.k + 1)
+        k = xp.where(state.improved, 1, state.k + 1)
         next_phase = same_phase._replace(
-            stage=jnp.where(k > self.neighbourhoods, FINISHED, ANALYSE), k=k, improved=False
+            stage=xp.where(k > self.neighbourhoods, FINISHED, LAUNCH), k=k, improved=False
         )
         return select(role == NEIGHBOURS, next_phase, same_phase)
 
-    def analyse(self, task: Task, state: State) -> State:
-        """A stage of its own, because `eigh` keeps the code around it from compiling into one kernel."""
-        key, draw = random.split(state.key)
-        axes = principal_axes(task.space.measured_by(state.best.zoom.length), draw, state.best.hessian)
-        return state._replace(stage=LAUNCH, key=key, axes=axes)
-
-    def may_stop(self, task: Task, state: State) -> jax.Array | bool:
+    def may_stop(self, task: Task, state: State) -> Array:
         return state.failed_starts >= MOST_FAILED_STARTS
 
     def searches_starts(self) -> bool:
@@ -220,12 +197,19 @@ class VNS(Method):
     def report(self, task: Task, state: State) -> Report:
         # A budget or a target may end a round before its review.
         minima = state.minima.add_all(task.space, state.lanes.x, minimum_values(state.lanes))
-        return Report(jnp.asarray(state.nit), minima)
+        return Report(state.nit, minima)
 
-    def _needs_follow_up(self, task: Task, state: State) -> jax.Array:
+    def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
+        """The best point is the first start. No neighbour could lead back to it, as it is a known minimum."""
+        state = self.launch(task, state._replace(minima=minima))
+        is_first = (task.xp.arange(len(state.lanes.x)) == 0) & (best.value < np.inf)
+        x = task.xp.broadcast_to(best.x, state.lanes.x.shape)
+        return state._replace(lanes=Lanes.of(task, self.local).refill(state.lanes, is_first, x))
+
+    def _needs_follow_up(self, task: Task, state: State) -> Array:
         """Whether to run the round's lowest search on to convergence."""
         lanes, row = state.lanes, _leader(state.lanes)
-        unfinished = (lanes.value[row] < jnp.inf) & (lanes.status[row] != CONVERGED)
+        unfinished = (lanes.value[row] < np.inf) & (lanes.status[row] != CONVERGED)
         ends_warm_start = ~has_best(state)  # Equation 5.
         all_interrupted = self.conservative & ~(lanes.status == CONVERGED).any()  # Equation 9.
         below_best = (lanes.violation[row] == 0) & is_lower(task, lanes.value[row], state.best)  # Ours.
@@ -235,13 +219,14 @@ class VNS(Method):
     def _interruption(self) -> Interruption:
         return Interruption(self.known_distance, self.gap, self.flat_gradient, self.armijo)
 
-    def _size(self, task: Task, k: jax.Array | int) -> Any:
-        size = self.first_size * self.growth ** jnp.asarray(k - 1).astype(task.space.dtype)
-        return jnp.minimum(size, jnp.finfo(task.space.dtype).max ** 0.5)
+    def _size(self, task: Task, k: Array) -> Array:
+        dtype, limits = task.space.dtype, np.finfo(task.space.dtype)
+        size = self.first_size * self.growth ** (k - 1).astype(dtype)
+        return task.xp.clip(size, limits.tiny, limits.max**0.5)
 
-    def _most_steps(self, task: Task, state: State) -> jax.Array:
+    def _most_steps(self, task: Task, state: State) -> Array:
         large = max(1000, 20 * task.space.size) if self.max_steps is None else self.max_steps
-        return jnp.where(state.role == STARTS, self.warm_steps, large)
+        return task.xp.where(state.role == STARTS, self.warm_steps, large)
 
     def _counts(self, task: Task) -> tuple[int, int, int]:
         """How many lanes each role uses."""
@@ -250,5 +235,5 @@ class VNS(Method):
         return max(self.starts or default, task.space.opening_rows), self.neighbours or default, 1
 
 
-def _leader(lanes: Lane) -> jax.Array:
+def _leader(lanes: Lane) -> Array:
     return best_row(lanes.value, lanes.violation)
