@@ -11,7 +11,7 @@ from jaxglob.problem.space import Space
 from jaxglob.run.devices import uploaded
 from jaxglob.run.evaluation import debugging
 from jaxglob.run.evaluation.chunks import Setup, with_difference_curvature
-from jaxglob.run.evaluation.program import Program
+from jaxglob.run.evaluation.executable import Program
 from jaxglob.run.evaluation.repairs import repaired
 
 PROBES = 3
