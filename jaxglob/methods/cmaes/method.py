@@ -47,7 +47,7 @@ class CMAES(Method):
     Example:
         >>> import jax.numpy as jnp
         >>> import jaxglob
-        >>> kinked = lambda x: task.xp.abs(x - 1).max()
+        >>> kinked = lambda x: jnp.abs(x - 1).max()
         >>> result = jaxglob.minimize(kinked, bounds=[(-5, 5)] * 2, method="cmaes", target=1e-3)
         >>> bool(result.success)
         True
