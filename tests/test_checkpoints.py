@@ -4,7 +4,6 @@ import re
 import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,8 @@ import pytest
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.checkpoint import storage
-from jaxglob.run import monitor
+from jaxglob.checkpoint import resuming, storage
+from jaxglob.run import monitor, stepped
 from tests.test_contract import CENTRE, LOWER, START, UPPER, landscape
 from tests.watched import Simulator, assert_same, solve, stop_after
 
@@ -38,7 +37,7 @@ def assert_refused(path, message, method=METHOD, **options):
     before = path.read_bytes()
     with pytest.raises(ValueError, match=f"{re.escape(str(path))}.*{message}"):
         solve(method, checkpoint=path, **options)
-    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before and not list(path.parent.glob("*.partial"))
 
 
 def rewrite(path, change):
@@ -54,6 +53,22 @@ def test_a_budget_raised_one_by_one_gives_the_unbroken_run(fun, path):
     for budget in (*range(1, 16), 300):
         resumed = solve(METHOD, max_evals=budget, checkpoint=path, **fun)
         assert_same(resumed, solve(METHOD, max_evals=budget, **fun))
+        assert storage.read(path)["best.nfev"] == budget
+
+
+@pytest.mark.crossing
+def test_a_run_resumes_across_the_step_at_which_it_compiles(path, monkeypatch, compilations):
+    monkeypatch.setattr(stepped, "steps_before_compiling", lambda *_: 10)
+    options = {"fun": lambda *args: landscape(*args), "loop": "auto"}
+    with compilations() as seen:
+        for budget in (30, 37, 39, 40, 41, 44, 45, 700, 701):
+            assert_same(
+                solve(METHOD, max_evals=budget, checkpoint=path, **options),
+                solve(METHOD, max_evals=budget, **options),
+            )
+            assert any("jaxglob_search" in name for name in seen) == (storage.read(path)["best.steps"] > 10)
+    solve(METHOD, callback=stop_after(900), checkpoint=path, **options)
+    assert_same(solve(METHOD, checkpoint=path, **options), solve(METHOD, **options))
 
 
 def test_a_black_box_is_called_again_only_at_the_best_point(path):
@@ -141,7 +156,7 @@ def test_a_full_disk_keeps_the_old_file_and_the_result(path, monkeypatch):
     with pytest.raises(OSError, match="No space") as caught:
         solve(METHOD, checkpoint=path)
     assert caught.value.best_result.nfev > 40
-    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before and not list(path.parent.glob("*.partial"))
 
 
 def test_saves_while_it_runs(path, monkeypatch):
@@ -241,29 +256,34 @@ def test_bad_paths_are_refused_before_any_call(tmp_path):
 
 
 @each_loop
-def test_a_migration_resumes_exactly(fun, path, monkeypatch):
-    solve(METHOD, max_evals=101, checkpoint=path, **fun)
-    rewrite(path, renamed("run.state.started", "run.state.begun"))
-    migrations = (*getattr(jaxglob.Multistart, "migrations", ()), renamed("state.begun", "state.started"))
-    with monkeypatch.context() as patch:
-        patch.setattr(jaxglob.Multistart, "migrations", migrations, raising=False)
-        assert_same(solve(METHOD, max_evals=300, checkpoint=path, **fun), solve(METHOD, max_evals=300, **fun))
-    assert_refused(path, "state of a newer jaxglob", **fun)
-
-
-@each_loop
-def test_a_state_that_no_longer_fits_keeps_the_best_point_and_minima(fun, path):
+@pytest.mark.parametrize("change", ["version", "shape"])
+def test_another_state_keeps_all_that_was_found(fun, change, path, monkeypatch):
     old = solve(METHOD, max_evals=600, checkpoint=path, **fun)
     assert old.minima.count > 1
-    rewrite(path, renamed("run.state.lanes", "run.state.tracks"))
-    with pytest.warns(UserWarning, match="starts afresh"):
-        opened = solve(METHOD, max_evals=600, checkpoint=path, **fun)
-    for field in ("x", "fun", "nfev", "njev", "aux", "history"):
-        assert_same(getattr(opened, field), getattr(old, field))
-    assert_same(opened.minima.fun, old.minima.fun)
-    with pytest.warns(UserWarning, match="starts afresh"):
-        longer = solve(METHOD, max_evals=700, checkpoint=path, **fun)
-    assert longer.nfev == 700 and longer.fun <= old.fun and longer.minima.count >= old.minima.count
+    if change == "version":
+        monkeypatch.setattr(resuming, "STATE_VERSION", resuming.STATE_VERSION + 1)
+    else:
+        rewrite(path, renamed("run.state.lanes", "run.state.tracks"))
+    assert_same(solve(METHOD, max_evals=600, checkpoint=path, **fun), old)
+    longer = solve(METHOD, max_evals=900, checkpoint=path, **fun)
+    assert longer.nfev == 900 and longer.fun <= old.fun and longer.minima.count >= old.minima.count
+    assert longer.nit > old.nit and longer.info["searches"] > old.info["searches"]
+    assert_same(solve(METHOD, max_evals=900, checkpoint=path, **fun), longer)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [{"max_evals": None}, {"target": -0.5}, {"method": jaxglob.Multistart(starts=3)}],
+    ids=["rule", "target", "finished"],
+)
+def test_a_run_that_had_ended_stays_ended_in_another_version(ending, path, monkeypatch):
+    options = {"method": METHOD, "checkpoint": path} | ending
+    old = solve(**options)
+    assert old.status in (Status.CONVERGED, Status.TARGET_REACHED)
+    monkeypatch.setattr(resuming, "STATE_VERSION", resuming.STATE_VERSION + 1)
+    assert_same(solve(**options), old)
+    further = solve(**options | {"max_evals": int(old.nfev) + 50, "target": None})
+    assert further.nfev == old.nfev + (0 if "method" in ending else 50)
 
 
 def test_a_last_slice_that_does_not_repeat_loses_nothing(path):
@@ -273,12 +293,3 @@ def test_a_last_slice_that_does_not_repeat_loses_nothing(path):
     opened = solve(METHOD, max_evals=600, checkpoint=path)
     assert opened.x[0] == old.x[0] * (1 + 1e-12) and (opened.fun, opened.nfev) == (old.fun, 600)
     assert_same(opened.minima.fun, old.minima.fun)
-
-
-@each_loop
-def test_a_state_that_lacks_a_leaf_of_the_ledger_resumes(fun, path):
-    solve(METHOD, max_evals=101, checkpoint=path, **fun)
-    rewrite(path, renamed("ledger.njev", "ledger.gradients"))
-    with warnings.catch_warnings(action="error"):
-        resumed = solve(METHOD, max_evals=300, checkpoint=path, **fun)
-    assert_same(resumed.minima, solve(METHOD, max_evals=300, **fun).minima)

@@ -17,8 +17,7 @@ import scipy.sparse
 import jaxglob
 from jaxglob import blackbox
 from jaxglob.checkpoint import evidence
-from jaxglob.checkpoint.lock import Lock
-from jaxglob.checkpoint.resuming import stored_identity
+from jaxglob.checkpoint.resuming import locked, stored_identity
 from tests.test_blackbox import search
 from tests.test_contract import LOWER, START, UPPER
 
@@ -68,7 +67,6 @@ def move_to_another_machine(monkeypatch):
     monkeypatch.setattr(evidence, "_environment", lambda: here | {"machine": "another"})
 
 
-@pytest.mark.crossing(but="float64")
 @pytest.mark.parametrize(("baseline", "dtype"), [(1e7, np.float64), (100, np.float32)])
 def test_other_data_on_a_large_baseline_are_refused_on_any_machine(baseline, dtype, path, monkeypatch):
     first = jaxglob.least_squares(**peak_on(baseline, 3, dtype), checkpoint=path)
@@ -123,6 +121,7 @@ print(jaxglob.minimize(misfit, bounds=[(0, 1)], method=Guesses(), max_evals=int(
 """
 
 
+@pytest.mark.crossing
 def test_another_process_finds_the_same_program(path):
     for budget in ("5", "9"):
         command = [sys.executable, "-c", SAME_PROGRAM, path, budget]
@@ -207,7 +206,7 @@ def test_a_black_box_with_other_data_is_refused(place, path):
     before = path.read_bytes()
     with pytest.raises(ValueError, match=r"run\.npz is from another problem"):
         search(**call(3.0), checkpoint=path)
-    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+    assert path.read_bytes() == before
 
 
 def test_a_black_box_with_another_data_file_is_refused(path, tmp_path):
@@ -283,25 +282,35 @@ def test_a_second_run_on_one_path_is_refused(path):
 
 
 HOLDER = """
-import pathlib, sys
-from jaxglob.checkpoint.lock import Lock
-lock = Lock(pathlib.Path(sys.argv[1]))
-input("locked\\n")
+import os, pathlib, sys
+from jaxglob.checkpoint.resuming import locked
+lock = locked(pathlib.Path(sys.argv[1]))
+if os.fork() == 0:
+    print("forked", flush=True)
+sys.stdin.read()
 """
 
 
-def test_a_lock_holds_between_processes_and_dies_with_its_own(path):
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+def test_a_lock_holds_between_processes_and_dies_with_its_own_although_a_fork_lives(path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": Path(__file__).parents[1]}
     with subprocess.Popen([sys.executable, "-c", HOLDER, path], **pipes) as holder:
         try:
-            holder.stdout.readline()
+            assert holder.stdout.readline() == b"forked\n"
             with pytest.raises(ValueError, match="in use by another run"):
-                Lock(path)
+                locked(path)
         finally:
             holder.kill()
-    Lock(path)  # Dropped at once.
-    Lock(path).release()
-    assert os.listdir(path.parent) == []
+        holder.wait()
+        assert search(blackbox(bowl), checkpoint=path).nfev == 90
+
+
+def test_a_finished_run_opens_in_a_folder_that_cannot_be_written(path, monkeypatch):
+    first = search(blackbox(bowl), checkpoint=path)
+    path.with_name(".run.npz.lock").unlink()
+    monkeypatch.setattr(os, "access", lambda *_: False)  # Permissions would not stop root.
+    assert search(blackbox(bowl), checkpoint=path).fun == first.fun
+    assert os.listdir(path.parent) == [path.name]
 
 
 def test_a_new_search_takes_over_from_one_that_is_alive(path):

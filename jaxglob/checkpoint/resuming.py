@@ -13,7 +13,6 @@ from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.evidence import Program, changed_part
 from jaxglob.checkpoint.findings import salvaged, stored_findings
 from jaxglob.checkpoint.identity import Identity, identify_search
-from jaxglob.checkpoint.lock import Lock
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.settings import Plan, Settings
@@ -50,6 +49,20 @@ def _read_path(checkpoint: Any) -> Path:
     return path
 
 
+def locked(path: Path) -> contextlib.ExitStack:
+    """Keeps other runs off the checkpoint until it is closed, or until this process dies."""
+    import filelock
+
+    stack = contextlib.ExitStack()
+    # On a file of its own, because each save replaces the checkpoint.
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
+    try:
+        stack.enter_context(lock)
+    except filelock.Timeout:
+        raise storage.refusal(path, "is in use by another run", "Wait until that ends") from None
+    return stack
+
+
 def stored_identity(checkpoint: Any) -> Identity:
     """That of the run that wrote the file. It is empty if there is no checkpoint or no file."""
     arrays = _read_if_any(checkpoint)
@@ -83,7 +96,8 @@ class Checkpoint:
         self._path, self._settings = _read_path(path), settings
         self._identity = identify_search(plan, settings) | functions
         self._program = program or {}
-        self._lock = Lock(self._path) if exclusive else None
+        # A finished run can still be read from a folder in which nothing can be saved.
+        self._lock = locked(self._path) if exclusive and os.access(self._path.parent, os.W_OK) else None
         # Read at once, so that a wrong file is refused before anything is compiled or called.
         try:
             self._seal = storage.seal(self._path)
@@ -94,20 +108,25 @@ class Checkpoint:
 
     def close(self) -> None:
         if self._lock:
-            self._lock.release()
+            self._lock.close()
 
     def shaped(self, plan: Plan) -> Plan:
-        """The plan with the lanes of the stored search, which keeps them to its end."""
+        """The plan with the lanes of the stored search, unless that ran on another kind of device."""
         header = storage.from_json(self._stored["header"]) if self._stored else {}
-        return plan._replace(lanes=header.get("lanes", plan.lanes))
+        is_alike = header.get("on_accelerator") == plan.on_accelerator
+        return plan._replace(lanes=header["lanes"]) if is_alike else plan
 
     def save(self, search: Resumable) -> None:
-        header = {"identity": self._identity, "program": self._program, "state": STATE_VERSION}
-        arrays = {"header": storage.to_json(header | {"lanes": search.driver.plan.lanes})}
+        header = {
+            "identity": self._identity,
+            "program": self._program,
+            "state": STATE_VERSION,
+            "lanes": search.driver.plan.lanes,
+            "on_accelerator": search.driver.plan.on_accelerator,
+        }
+        arrays = {"header": storage.to_json(header)}
         arrays |= stored_findings(search.driver, search.latest()) | search.snapshot()
-        with contextlib.ExitStack() as stack:
-            if self._lock is None:
-                stack.callback(Lock(self._path).release)
+        with contextlib.nullcontext() if self._lock else locked(self._path):
             if storage.seal(self._path) not in (self._seal, None):
                 fault = "was written by another run since this one opened it"
                 raise storage.refusal(self._path, fault, "Open it again to go on from there")
@@ -116,16 +135,17 @@ class Checkpoint:
             finally:
                 self._seal = storage.seal(self._path)
 
-    def resume(self, search: Resumable) -> None:
-        """Bring `search` to where the file left off, if there is one."""
+    def resume(self, search: Resumable) -> int:
+        """Bring `search` to where the file left off, if there is one. Returns the `nfev` that the file holds."""
         arrays, self._stored = self._stored, None
         if arrays is None:
-            return
+            return 0
         if difference := search.difference(arrays):
             raise self._other_problem(difference)
         blank, version = search.run, storage.from_json(arrays["header"]).get("state")
         if version != STATE_VERSION or not search.restore(arrays):
             search.restart(salvaged(search.driver, blank, arrays), arrays)
+        return int(arrays["best.nfev"])
 
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)

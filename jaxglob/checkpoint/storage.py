@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-VERSION = 1
-"""Raise it only if the last line, `header`, `best.*` or `minima.*` change, and go on reading older files."""
+VERSION = 2
+"""Raise it only if the last line, `header` or the `findings` change, and go on reading older files."""
 
 _LAST_LINE = re.compile(rb"\njaxglob checkpoint version (\d+) sha256 ([0-9a-f]{64})\n\Z")
 

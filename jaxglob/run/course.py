@@ -6,6 +6,7 @@ from time import monotonic
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.storage import Arrays
@@ -26,10 +27,8 @@ class Course:
     """`run` is replaced as a whole, so Ctrl-C never finds it half updated."""
 
     def __init__(self, plan: Plan, settings: Settings, aux: Any = None) -> None:
-        if (
-            max(plan.variables.layout.size, plan.method.unflatten(settings.options).largest_count())
-            > SURELY_FEW
-        ):
+        largest_option = plan.method.unflatten(settings.options).largest_count()
+        if max(plan.variables.layout.size, largest_option) > SURELY_FEW:
             # This refuses a state that is too large, before NumPy allocates it.
             with precision(settings.box.dtype):
                 jax.eval_shape(lambda settings: Driver(plan, settings).start(None), settings)
@@ -37,6 +36,8 @@ class Course:
         self.run = self.driver.start(aux)
         self.compile_seconds = 0.0
         """Spent on compiling since it began, which `max_time` does not count."""
+        self._spent = 0
+        """The evaluations of its stretches, without those of a checkpoint."""
 
     @property
     def running(self) -> bool:
@@ -47,10 +48,15 @@ class Course:
         return int(self.run.ledger.nfev)
 
     def advance(self, deadline: float = math.inf) -> None:
-        """Search for one stretch, which should end by `deadline` on the monotonic clock. It evaluates some point."""
+        """Search for one stretch, which should end by `deadline` on the monotonic clock. It evaluates some point.
+
+        The first stretches double in length, so that a callback can follow a short search too.
+        """
         until, nfev = min(deadline, monotonic() + STRETCH_SECONDS), self.nfev
-        while self.running and (monotonic() < until or self.nfev == nfev) and self.step(until):
-            pass
+        while self.running and self.step(until):
+            if (done := self.nfev - nfev) and (done >= self._spent or monotonic() >= until):
+                break
+        self._spent += self.nfev - nfev
 
     def step(self, until: float) -> bool:
         """Take the stage that is due, and say whether the stretch may go on."""
@@ -72,9 +78,13 @@ class Course:
         return self.run
 
     def result(self) -> Result:
-        result = with_points(result_of(self.driver, self.latest(True)), self.plan.variables.layout.unflatten)
-        mode = {1: "2-point", 2: "3-point"}.get(self.plan.difference_points, "given")
-        return dataclasses.replace(result, jac_mode=mode, jac_price=self.plan.gradient_price)
+        run, mode = self.latest(True), {1: "2-point", 2: "3-point"}.get(self.plan.difference_points, "given")
+        # Copies, since a callback may write to them.
+        result = jax.tree.map(np.array, result_of(self.driver, run.with_aux(None)))
+        result = with_points(result, self.plan.variables.layout.unflatten)
+        return dataclasses.replace(
+            result, aux=run.ledger.aux, jac_mode=mode, jac_price=self.plan.gradient_price
+        )
 
     def snapshot(self) -> Arrays:
         """All that `restore` needs."""

@@ -33,9 +33,7 @@ class Monitor(NamedTuple):
         )
 
     def run(self, search: Course, checkpoint: Checkpoint | None) -> Result:
-        if checkpoint:
-            checkpoint.resume(search)
-        saver = _Saver(checkpoint, search)
+        saver = _Saver(checkpoint, search, checkpoint.resume(search) if checkpoint else 0)
         try:
             with _progress_bar(search) if self.progress else contextlib.nullcontext(lambda: None) as show:
                 status = self._watch(search, saver, show)
@@ -57,10 +55,8 @@ class Monitor(NamedTuple):
 
     def _watch(self, search: Course, saver: "_Saver", show: Callable[[], None]) -> Status:
         """Drive the search until it ends, which gives RUNNING, or until there is a reason to stop it."""
-        deadline, status = (
-            monotonic() + (math.inf if self.max_time is None else self.max_time),
-            Status.RUNNING,
-        )
+        deadline = monotonic() + (math.inf if self.max_time is None else self.max_time)
+        status = Status.RUNNING
         while search.running and status == Status.RUNNING:
             nfev = search.nfev
             # However short the time, a stretch evaluates one point.
@@ -84,9 +80,8 @@ class Monitor(NamedTuple):
 
 
 class _Saver:
-    def __init__(self, checkpoint: Checkpoint | None, search: Course) -> None:
-        self._checkpoint, self._search = checkpoint, search
-        self._saved_nfev = search.nfev
+    def __init__(self, checkpoint: Checkpoint | None, search: Course, saved_nfev: int) -> None:
+        self._checkpoint, self._search, self._saved_nfev = checkpoint, search, saved_nfev
         # The first save comes at once, so that a path that cannot be written fails before much is at stake.
         self._due = -math.inf
 
@@ -104,7 +99,7 @@ class _Saver:
             self._checkpoint = None  # The run ends with this error, which a last save would only repeat.
             raise
         is_first, self._saved_nfev = self._due == -math.inf, self._search.nfev
-        # The first save includes compilation, so it says nothing of the next.
+        # The first save may compile the function, so it says nothing of the next.
         self._due = start + max(SAVE_SECONDS, 0 if is_first else (monotonic() - start) / SAVE_SHARE)
 
 

@@ -89,13 +89,14 @@ class Sheet:
         return storage.by_name("sheet", stored) | storage.pack("auxes", self._outputs.aux.tolist())
 
     def restore(self, arrays: Arrays) -> bool:
-        """Take in the stored answers, or return False if they are for other points."""
+        """Take in the stored answers, or return False if they do not fit."""
         model = self.rows, self._outputs._replace(aux=None)
-        rows, outputs = storage.filled("sheet", model, arrays)
-        if not storage.fits("sheet", model, arrays) or not np.array_equal(rows.x, self.rows.x):
+        if not storage.fits("sheet", model, arrays):
             return False
+        rows, outputs = storage.filled("sheet", model, arrays)
         auxes = np.fromiter(storage.unpack("auxes", arrays), object)
-        self.rows, self._outputs = self.rows._replace(moved=rows.moved), outputs._replace(aux=auxes)
+        # The stored points too, since another machine may round them otherwise.
+        self.rows, self._outputs = rows._replace(live=self.rows.live), outputs._replace(aux=auxes)
         self._wanted = dict.fromkeys(row for row in self._wanted if not rows.live[row])
         return True
 

@@ -55,8 +55,9 @@ class SteppedCourse(Course):
         self._evaluator = Evaluator(model, inputs, setup, self.driver.method.takes_gradients(), flags)
         self._uncut = self.run
         """The latest run whose last batch the budget cannot have cut short."""
-        self._pace, self._nerr, self._nerr_uncut = 1.0, 0, 0
-        """The first is the evaluations for the next slice of compiled stages."""
+        self._nerr = self._nerr_uncut = 0
+        self._pace = 1.0
+        """The evaluations for the next slice of compiled stages."""
         self._compiled: CompiledStages | None = None
         self._hot: Sequence[int] = tuple(self.driver.method.hot_stages(self.driver.task))
         self._compiles_at = math.inf
@@ -80,7 +81,7 @@ class SteppedCourse(Course):
             return super().step(until)
         try:
             with failures.quietly():
-                self._slice()
+                return self._slice()
         except failures.CAUGHT as error:
             if not failures.is_from_callback(error):
                 raise
@@ -126,7 +127,8 @@ class SteppedCourse(Course):
         probes = np.vstack([self._probes, self._at_best(self.run.ledger.x)])
         errors = np.array([self._nerr_uncut, self._nerr])
         aux = storage.by_name("best.aux", self.run.ledger.aux)
-        return storage.by_name("run", self._uncut) | aux | {"probes": probes, "errors": errors}
+        others = {"probes": probes, "errors": errors, "has_repaired": np.array(self.has_repaired)}
+        return storage.by_name("run", self._uncut) | aux | others
 
     def restore(self, arrays: Arrays) -> bool:
         """The stretch that spent the old budget is made again, with its last batch as whole as the new one allows."""
@@ -134,15 +136,16 @@ class SteppedCourse(Course):
             return False
         stored = storage.filled("best", self.run.ledger, arrays)
         self._uncut, self._nerr_uncut = self.run, int(arrays["errors"][0])
-        self._nerr = self._nerr_uncut
+        self._nerr, self._evaluator.has_repaired = self._nerr_uncut, bool(arrays["has_repaired"])
         while self.running and self.nfev < stored.nfev:
-            self._pace = stored.nfev - self.nfev
+            self._pace = int(stored.nfev) - self.nfev
             self.step(math.inf)
-        # Another machine or a new target may have led elsewhere.
-        if self.nfev < stored.nfev or stored.best(self.driver.task).beats(
-            self.run.ledger.best(self.driver.task)
-        ):
-            self.restart(self.run._replace(ledger=stored), arrays)
+        self._pace = 1.0
+        # Another machine or a new target may have led elsewhere, and nothing that was found may be lost.
+        task = self.driver.task
+        if self.nfev <= stored.nfev or stored.best(task).beats(self.run.ledger.best(task)):
+            ledger = stored._replace(nfev=max(stored.nfev, self.run.ledger.nfev))
+            self._move_to(self.run._replace(ledger=ledger), int(arrays["errors"][1]) - self._nerr)
         return True
 
     def restart(self, run: Run, arrays: Arrays) -> None:
@@ -162,8 +165,8 @@ class SteppedCourse(Course):
     def _at_best(self, x: np.ndarray) -> np.ndarray:
         return self._evaluator.values_at(self.driver.coordinates.user.project(x[None]))[0]
 
-    def _slice(self) -> None:
-        """Slices grow until, at the pace of the last, they fill their time."""
+    def _slice(self) -> bool:
+        """Whether it left room in the stretch. Slices grow until, at the pace of the last, they fill their time."""
         if self._compiled is None:
             start = monotonic()
             self._compiled = CompiledStages(
@@ -171,10 +174,12 @@ class SteppedCourse(Course):
             )
             self.compile_seconds += monotonic() - start
         start, nfev = monotonic(), self.nfev
-        for run in self._compiled.steps(self.run, min(nfev + max(1, int(self._pace)), self.budget)):
+        for run in self._compiled.steps(self.run, min(nfev + int(self._pace), self.budget)):
             self._move_to(run, 0)
-        if (done := self.nfev - nfev) >= int(self._pace):
-            self._pace = done * min(4, self._compiled.seconds / max(monotonic() - start, 1e-9))
+        if (done := self.nfev - nfev) < int(self._pace):
+            return True
+        self._pace = max(1, done * min(4, self._compiled.seconds / max(monotonic() - start, 1e-9)))
+        return False
 
     def _move_to(self, run: Run, errors: int) -> None:
         self.run, self._nerr = run, self._nerr + errors
