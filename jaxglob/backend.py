@@ -47,6 +47,15 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     return lax.cond(condition, lambda: cast_like(compute(), otherwise), lambda: otherwise)
 
 
+def cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """Only one of the two runs. In a trace both outcomes get the dtypes of the second."""
+    if namespace(condition) is np:
+        return if_true() if condition else if_false()
+    second = jax.jit(if_false)
+    blank = jax.tree.map(jnp.zeros_like, second.eval_shape())
+    return lax.cond(condition, lambda: cast_like(if_true(), blank), lambda: cast_like(second(), blank))
+
+
 def while_loop(
     xp: ModuleType, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], carry: Tree
 ) -> Tree:
@@ -152,3 +161,14 @@ def inverse_root(matrices: Array) -> Array:
     exists = np.isfinite(factors).all(axis=(-2, -1), keepdims=True)
     # The transpose is upper triangular, so no pivot is chosen, and none is zero.
     return np.where(exists, np.linalg.inv(np.where(exists, factors.mT, identity)).mT, np.nan)
+
+
+def linear_solve(matrices: Array, sides: Array) -> Array:
+    """For positive definite matrices. The solution for any other may not be finite."""
+    if namespace(matrices) is not np:
+        return jax.scipy.linalg.cho_solve((cholesky(matrices), True), sides)
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        roots = inverse_root(matrices)
+        return roots.mT @ (roots @ sides)
