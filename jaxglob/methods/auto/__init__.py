@@ -1,3 +1,6 @@
-from jaxglob.methods.multistart import Multistart as Auto
+"""The default search: a scheduler that shares local searches among proposers of starts."""
 
-AutoFit = Auto
+from jaxglob.methods.auto.fit import AutoFit
+from jaxglob.methods.auto.method import Auto
+
+__all__ = ["Auto", "AutoFit"]

@@ -1,0 +1,125 @@
+"""Booking where the descents on a general function have ended."""
+
+import numpy as np
+
+from jaxglob.backend import Array, on_rows, select, take
+from jaxglob.engine.protocol import Task
+from jaxglob.engine.ranking import Point, best_row
+from jaxglob.engine.tally import level_of
+from jaxglob.local.lanes import minimum_values
+from jaxglob.local.solver import free_variables
+from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.effort import favours_descents
+from jaxglob.methods.auto.evidence import NEGLIGIBLE, ROUNDING
+from jaxglob.methods.auto.findings import Ends, Findings
+
+# Empirical.
+RETURNING, NEAR = 0.1, 0.02
+"""A descent has all but reached a minimum with this share of its way there left, if it is this near."""
+KINK = 0.01  # A descent ends at a kink if its last slope across the region is this share of its whole fall.
+
+
+def booked(
+    task: Task, findings: Findings, descents: Descents, is_population: Array, is_check: Array
+) -> tuple[Findings, Ends]:
+    """The last two arguments say for each lane what its proposer is."""
+    xp, space, best, evidence = task.xp, task.space, findings.best, findings.evidence
+    ends, starts, is_fresh = descents.ends(), descents.starts, descents.has_ended & descents.is_independent
+    is_at_best, fell_back = (
+        _is_same_minimum(task, findings, starts.x, ends, other) for other in (best, descents.rivals)
+    )
+    is_repeat = is_at_best | fell_back | _is_known(task, findings, descents, ends)
+    has_descended = ends.beats(starts)
+    evidence = evidence.after_descents(
+        counted=(is_fresh | (is_population & is_repeat & has_descended)) & (best.value < np.inf),
+        repeated=is_repeat & has_descended,
+        confirmed=is_fresh & is_at_best & has_descended,
+    )
+    is_unknown = (ends.violation == 0) & (~is_repeat | (ends.beats(best) & ~is_at_best))
+    evidence = evidence._replace(
+        known=evidence.known.add_all(space, ends.x, xp.where(is_unknown, ends.value, np.inf))
+    )
+
+    row = best_row(ends.value, ends.violation)
+    found, is_rough = (
+        take(ends, row),
+        _is_rough(task, findings, *take((starts, ends, descents.lanes.gradient), row)),
+    )
+    is_record = found.beats(best)
+    is_elsewhere = is_record & ~is_at_best[row]
+    # Where nothing can descend, the values have no scale, and the distance moved must tell.
+    has_moved = (abs(found.x - best.x) > NEGLIGIBLE * space.length(found.x)).any()
+    is_gain = is_elsewhere & found.beats(findings.bar(NEGLIGIBLE)) & ~is_check[row]
+    is_gain &= (findings.depth > 0) | has_moved | (best.violation > 0)
+    minima, is_replaced = findings.minima.add_tracking(
+        space, descents.lanes.x, xp.where(descents.has_ended, minimum_values(descents.lanes), np.inf)
+    )
+    after = findings._replace(
+        best=select(is_record, ends.best(), best),
+        minima=minima,
+        found_at=select(is_gain, findings.work, findings.found_at),
+        lowest_start=xp.minimum(
+            findings.lowest_start, xp.where(is_fresh & has_descended, starts.value, np.inf).min()
+        ),
+        evidence=select(is_gain, evidence._replace(confirmations=0, is_rough=is_rough), evidence),
+    )
+
+    level, tally = level_of(space, after.best_value, after.lowest_start), findings.tally
+    is_new = after.best_value < tally.floor
+    tally = tally._replace(is_derived=select(is_new, ~is_fresh[row], tally.is_derived))
+    after = after._replace(level=level, tally=tally.following(is_replaced, after.best_value, level))
+    # Once the descents agree, one that comes near the best minimum is interrupted, and counts as if it had arrived.
+    counted = select(is_at_best & ~is_elsewhere & findings.tally.agrees, best.as_batch(), ends).only(is_fresh)
+    outcome = Ends(
+        ends,
+        is_fresh,
+        descents.has_ended,
+        fell_back,
+        is_fresh & False,
+        0,
+        is_record,
+        is_new,
+        is_elsewhere,
+        is_rough,
+    )
+    return after.counting(task, counted), outcome
+
+
+def has_reached(start: Array, x: Array, goal: Array, length: Array, share: float) -> Array:
+    """Distances are the largest difference in any variable, as a share of its length."""
+    left, way = ((abs(point - goal) / length).max(axis=-1) for point in (x, start))
+    return (left <= share * way) & (left <= NEAR)
+
+
+def _is_same_minimum(task: Task, findings: Findings, start: Array, end: Point, other: Point) -> Array:
+    """Whether a descent came to the other minimum, or to one that ties with it."""
+    is_level = (
+        abs(end.value - other.value) <= 100 * task.space.eps * abs(other.value) + ROUNDING * findings.depth
+    )
+    is_close = has_reached(start, end.x, other.x, task.space.length(end.x), 2 * RETURNING)
+    return (
+        (other.value < np.inf)
+        & (end.value < np.inf)
+        & (is_close | (is_level & (end.violation == other.violation)))
+    )
+
+
+def _is_known(task: Task, findings: Findings, descents: Descents, ends: Point) -> Array:
+    known = findings.evidence.known
+    others = Point(*take(known, slice(known.count) if task.xp is np else slice(None)), 0)
+
+    def compare(_: Array, start: Array, ends: Point) -> Array:
+        return _is_same_minimum(task, findings, start[:, None], take(ends, np.s_[:, None]), others).any(
+            axis=1
+        )
+
+    return on_rows(descents.has_ended, compare, descents.has_ended, descents.starts.x, ends)
+
+
+def _is_rough(task: Task, findings: Findings, start: Point, end: Point, gradient: Array) -> Array:
+    xp, space = task.xp, task.space
+    slope = xp.where(free_variables(space, end.x, gradient), abs(gradient) * space.length(end.x), 0).max()
+    fall = xp.where(end.value < np.inf, start.value - end.value, 0)
+    # Dear functions mostly hold an adaptive solver, whose error would pass for a kink after a short descent.
+    fall = xp.maximum(fall, findings.depth) if favours_descents(task) else fall
+    return (slope > KINK * fall) | ((gradient == 0).all() & ~end.beats(start))

@@ -1,0 +1,150 @@
+"""The default method for a fit: other proposers, another descent, and rules that suit a sum of squares."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from jaxglob.backend import Array, diagonal, select, take
+from jaxglob.engine.archive import are_same
+from jaxglob.engine.protocol import Task
+from jaxglob.engine.rounding import TIE, rounding_of_squares
+from jaxglob.engine.tally import CONFIRMING, Tally
+from jaxglob.local.lanes import abandon, minimum_values
+from jaxglob.local.solver import Lane
+from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.methods.auto.proposer import Proposer, Width
+from jaxglob.methods.auto.proposers.fresh_fits import FreshFits
+from jaxglob.methods.auto.proposers.given import Given
+from jaxglob.methods.auto.proposers.resuming import Resuming
+from jaxglob.methods.auto.proposers.surveying import Surveying
+from jaxglob.methods.auto.proposers.walks import GAIN, Walk, walks
+from jaxglob.methods.auto.scheduler import Scheduler, State, flags
+from jaxglob.methods.auto.sweeps.terms import Survey
+
+# Empirical.
+FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
+PLAIN = 3  # So many plain descents weigh as much as a walk.
+DOUBT, DOUBT_IF_COSTLY = 10, 2  # See `Tally.has_tried`.
+COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
+OVERTIME = 1.25
+THOROUGH = 2000  # Where each walk tries so many places, as for a period, three that agree are enough.
+MOST_WALKS = 150
+RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
+MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
+
+
+class AutoFit(Scheduler):
+    """What `least_squares` runs for "auto" when there are no constraints.
+
+    A walk runs Levenberg-Marquardt from a screened or a given start. Then it sweeps each variable that is not linear
+    through that minimum, as finely as the variable needs, and descends again from the best places, until nothing gains
+    or it meets the best value. Lanes that the walks leave vacant descend from further screened starts.
+
+    With k such variables, it stops when enough walks agree among (2 + k / 2) (1 + 10 m), where m is the share that
+    missed, or enough of all searches among three times as many. Once searching has been costly, 2 stands in place of
+    10. Otherwise it stops after 150 walks, or when several seconds' worth of evaluations, as read from the program,
+    are spent. `nit` counts the local searches. The options are those of `Auto`.
+    """
+
+    descents_a_lane: ClassVar = 1
+
+    def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
+        return Given, Surveying, Resuming, *walks(width), FreshFits
+
+    def first_findings(self, task: Task) -> Findings:
+        return Findings.none(task)._replace(survey=Survey.blank(task.space.size))
+
+    def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
+        lanes, rivals, best = descents.lanes, descents.rivals, findings.best
+        is_judged = ~descents.is_thorough & (lanes.value < np.inf)
+        gap = task.xp.where(is_judged & (lanes.value > best.value), lanes.value - best.value, 0)
+        descents = descents.judged(task, gap, _window(task))
+        is_level = is_judged & (lanes.value > rivals.value) & (lanes.value <= rivals.value + findings.level)
+        is_over = (is_level & are_same(task.space, lanes.x, rivals.x)) | _is_cut_short(task, lanes)
+        return descents._replace(
+            lanes=abandon(descents.lanes, is_over),
+            is_doubted=descents.is_doubted & (gap > RIVAL * best.value),
+        )
+
+    def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
+        xp, space, findings, descents = task.xp, task.space, state.findings, state.descents
+        best, lanes, ends = findings.best, descents.lanes, descents.ends()
+        # The error of an adaptive solver can exceed the level, so the place may speak for a descent too.
+        is_back = are_same(space, ends.x, best.x) & (abs(ends.value - best.value) < GAIN * best.value)
+        ends = ends._replace(value=xp.where(is_back, xp.minimum(ends.value, best.value), ends.value))
+        row = ends.value.argmin()
+        found, level = take(ends, row), _level(task, take(lanes, row))
+        is_record = found.value < best.value
+        is_refinement = is_back[row] | xp.asarray(flags(state, "refines"))[descents.owners[row]]
+        is_new = (found.value + level < best.value) & ~is_refinement
+        best, level = select(is_record, (found, level), (best, findings.level))
+        minima, is_replaced = findings.minima.add_tracking(
+            space, lanes.x, xp.where(descents.has_ended, minimum_values(lanes), np.inf)
+        )
+
+        def following(tally: Tally) -> Tally:
+            floor = xp.where(is_new, np.inf, xp.minimum(tally.floor, best.value - level))
+            return tally._replace(floor=floor).following(is_replaced, best.value, level)
+
+        findings = findings._replace(
+            best=best,
+            level=level,
+            minima=minima,
+            tally=following(findings.tally),
+            walks=following(findings.walks),
+            is_checked=findings.is_checked & ~is_new,
+            found_at=select(is_new, findings.work, findings.found_at),
+        )
+        is_fresh, is_cut_short = descents.has_ended & descents.is_independent, _is_cut_short(task, lanes)
+        outcome = Ends(
+            ends, is_fresh, descents.has_ended, is_back, is_cut_short, 0, is_record, is_new, is_new, np.False_
+        )
+        return findings.counting(task, ends.only(is_fresh)), outcome
+
+    def judged(self, task: Task, state: State) -> State:
+        xp, findings, n = task.xp, state.findings, task.space.size
+        patience = 1 if self.patience is None else self.patience
+        is_leading = xp.asarray([each.is_leading for each in state.proposers if isinstance(each, Walk)]).any()
+        is_owed = xp.asarray([each.is_owed(task, findings) for each in state.proposers]).any()
+        # A walk that has just found a new best value gets time to finish.
+        allowed = patience * task.allowance * select(is_leading, OVERTIME, 1.0)
+        is_exhausted = (findings.work > allowed) | (findings.walks.searches > patience * MOST_WALKS)
+        is_exhausted &= findings.work - findings.found_at > patience * max(
+            250, min(28 * n**2, 170 * n, 1200 + 50 * n)
+        )
+        is_settled = _is_agreed(task, findings, patience) & ~is_leading
+        is_polishing = (
+            ~state.descents.is_vacant & (state.descents.lanes.value + findings.level < findings.best.value)
+        ).any()
+        return state._replace(is_done=~is_owed & ~is_polishing & (is_settled | is_exhausted))
+
+    def is_confirmed(self, task: Task, state: State) -> Array:
+        findings = state.findings
+        return findings.is_checked & (_is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous)
+
+
+def _is_agreed(task: Task, findings: Findings, patience: Array) -> Array:
+    walks, tally = findings.walks, findings.tally
+    is_thorough = (findings.work // THOROUGH > walks.searches) & walks.is_unanimous
+    searched = findings.survey.terms.searched(task).sum() * ~is_thorough
+    least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
+    doubt = select((findings.work > task.allowance // COSTLY_PART) | task.is_dear, DOUBT_IF_COSTLY, DOUBT)
+    do_all_agree = tally.agrees & tally.has_tried(PLAIN * least, doubt) & (walks.searches >= least)
+    return (walks.agrees & walks.has_tried(least, doubt)) | do_all_agree
+
+
+def _window(task: Task) -> int:
+    return min(task.space.size, 100) + 5
+
+
+def _is_cut_short(task: Task, lanes: Lane) -> Array:
+    return lanes.steps >= MOST_WINDOWS * _window(task)
+
+
+def _level(task: Task, lane: Lane) -> Array:
+    """The change of its value that is no more than rounding, or the error of an adaptive solver."""
+    value = task.xp.where(lane.value < np.inf, lane.value, 0)
+    rounding = rounding_of_squares(lane.x, value, diagonal(lane.memory.curvature))
+    return max(1e-5, task.space.eps**0.5) * value + TIE * rounding

@@ -1,0 +1,63 @@
+"""Greedy jumps of the best minimum in one variable at a time, for functions that are nearly separable."""
+
+from typing import Self
+
+from jaxglob.backend import Array, select
+from jaxglob.engine import random
+from jaxglob.engine.protocol import Query, Reply, Task
+from jaxglob.engine.ranking import Point
+from jaxglob.methods.auto.effort import Claim
+from jaxglob.methods.auto.proposer import CANDIDATES, Proposer, Starts, Turn, Width
+
+# Empirical.
+JUMPS_A_VARIABLE = 4
+LONGEST_JUMP, SHORTEST_JUMP = 0.3, 0.003
+
+
+class Scans(Proposer):
+    sequence: Array
+    point: Point
+    jumps: Array = 0
+    """In all turns. The variables take turns, and each covers its range ever more evenly."""
+    rounds: Array = 0
+
+    @classmethod
+    def begin(cls, task: Task, width: Width, key: Array) -> Self:
+        return cls(key, Point.unknown(task.space.start_lower))
+
+    @classmethod
+    def claim(cls, task: Task) -> Claim:
+        return Claim.of(task, 0.2, if_dear=0.2, delay=10, if_rough=0.5, generosity=3)
+
+    @classmethod
+    def rows(cls, task: Task, width: Width) -> int:
+        return CANDIDATES
+
+    def ask(self, turn: Turn) -> tuple[Self, Query]:
+        xp, space = turn.task.xp, turn.task.space
+        point, numbers = (
+            select(self.rounds == 0, turn.findings.best, self.point),
+            self.jumps + xp.arange(CANDIDATES),
+        )
+        passes, variables = numbers // space.size, numbers % space.size
+        phases = random.uniform(self.sequence, (space.size,), space.dtype)
+        far = space.spread(
+            (phases + random.low_discrepancy(self.sequence, passes // 2, 1, space.dtype)) % 1, passes // 2
+        )
+        # Every other pass stays near, with lengths spread over two decades.
+        unit = 2 * random.uniform(turn.key, (CANDIDATES, 1), space.dtype) - 1
+        near = LONGEST_JUMP * (SHORTEST_JUMP / LONGEST_JUMP) ** abs(unit) * space.length(turn.findings.best.x)
+        near = near if space.integer is None else xp.where(space.integer, xp.maximum(near, 1), near)
+        jumped = select(passes % 2 == 0, far, point.x + xp.sign(unit) * near)
+        return self.replace(point=point), Query(
+            xp.where(variables[:, None] == xp.arange(space.size), jumped, point.x)
+        )
+
+    def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
+        found = reply.points().best()
+        point = select(found.beats(self.point), found, self.point)
+        told = self.replace(point=point, jumps=self.jumps + CANDIDATES, rounds=self.rounds + 1)
+        return told, told.rounds * CANDIDATES >= JUMPS_A_VARIABLE * (min(turn.task.space.size, 250) + 1)
+
+    def starts(self, turn: Turn) -> tuple[Self, Starts]:
+        return self.replace(rounds=0), Starts.one(self.point, self.point.beats(turn.findings.best))

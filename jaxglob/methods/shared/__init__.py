@@ -1,1 +1,0 @@
-"""What the default method and its form for fits have in common."""
