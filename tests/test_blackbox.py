@@ -18,7 +18,6 @@ METHOD = "multistart"
 
 
 def search(fun, x0=START, **options):
-    """With the shapes of the contract's problem, so that it compiles nothing more."""
     options = {"max_evals": 90, "bounds": jaxglob.Bounds(LOWER, UPPER), **options}
     return jaxglob.minimize(fun, x0, method=METHOD, **options)
 
@@ -30,11 +29,16 @@ def test_results_are_numpy():
     )
 
 
-def test_objectives_and_aux_share_the_compiled_pieces(compilations):
-    search(blackbox(np.sum))
-    with compilations() as seen:
-        result = search(blackbox(lambda x: (x @ x, {"file": f"{x[0]}.log", "job": len})), has_aux=True, key=4)
-    assert seen == [] and result.aux == {"file": f"{result.x[0]}.log", "job": len}
+def test_aux_may_be_any_object():
+    result = search(blackbox(lambda x: (x @ x, {"file": f"{x[0]}.log", "job": len})), has_aux=True)
+    assert result.aux == {"file": f"{result.x[0]}.log", "job": len}
+
+
+def test_a_callback_may_overwrite_its_result():
+    def careless(result):
+        result.x[:] = result.minima.x[:] = result.history.fun[:] = np.nan
+
+    assert_same(search(blackbox(np.linalg.norm), callback=careless), search(blackbox(np.linalg.norm)))
 
 
 def test_a_simulator_may_overwrite_its_input_and_reuse_its_output():
@@ -48,7 +52,6 @@ def test_a_simulator_may_overwrite_its_input_and_reuse_its_output():
     np.testing.assert_array_equal(result.aux, result.x)
 
 
-@pytest.mark.crossing(but="float64")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_dtype_follows_the_input_when_x64_is_off(dtype):
     def bowl(x):

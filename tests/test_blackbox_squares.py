@@ -46,7 +46,7 @@ def test_differences_in_any_order_give_the_gradient_and_the_curvature(steps, tol
     differences, order = Differences(), np.random.default_rng(0).permutation(np.flatnonzero(rows.live))
     found = [
         differences.add(rows, row, residuals(point))
-        for row, point in zip(order, rows.take(order, np), strict=True)
+        for row, point in zip(order, rows.take(order), strict=True)
     ]
     assert sorted(each[0] for each in found if each) == [0, 1] and differences.snapshot() == {}
     for point, gradient, curvature in filter(None, found):
@@ -55,7 +55,6 @@ def test_differences_in_any_order_give_the_gradient_and_the_curvature(steps, tol
         np.testing.assert_allclose(curvature, 2 * exact.T @ exact, rtol=tolerance)
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize("jac", ["2-point", jacobian])
 def test_a_fit_with_bad_points(jac):
     def fragile(x):
@@ -70,14 +69,12 @@ def test_a_fit_with_bad_points(jac):
         assert_same(fit(jaxglob.blackbox(fragile, pool, catch=OverflowError), jac=jac), result)
 
 
-@pytest.mark.crossing
 def test_a_resume_among_the_differences_gives_the_unbroken_run(tmp_path):
     box = jaxglob.blackbox(residuals)
     for budget in (1, 2, 5, 13, 14, 40):
         assert_same(fit(box, budget, checkpoint=tmp_path / "run.npz"), fit(box, budget))
 
 
-@pytest.mark.crossing
 def test_a_changing_number_of_residuals_is_named():
     with pytest.raises(ValueError, match="8 residuals at one point and 9 at another"):
         fit(jaxglob.blackbox(lambda x: residuals(x)[int(x[0] == 1) :]))

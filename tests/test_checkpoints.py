@@ -6,12 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxglob
 from jaxglob import Status
 from jaxglob.checkpoint import resuming, storage
+from jaxglob.methods import METHODS
 from jaxglob.run import monitor, stepped
 from tests.test_contract import CENTRE, LOWER, START, UPPER, landscape
 from tests.watched import Simulator, assert_same, solve, stop_after
@@ -71,6 +73,33 @@ def test_a_run_resumes_across_the_step_at_which_it_compiles(path, monkeypatch, c
     assert_same(solve(METHOD, checkpoint=path, **options), solve(METHOD, **options))
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_resumes_inside_the_batches_of_a_black_box(method, path):
+    options = {"fun": jaxglob.blackbox(Simulator()), "starts": [START * [0.5, 1, 1]]}
+    for budget in (1, 7, 50, 51, 150):
+        resumed = solve(method, max_evals=budget, checkpoint=path, **options)
+    assert_same(resumed, solve(method, max_evals=150, **options))
+
+
+@pytest.mark.filterwarnings("ignore:.*raised an error")
+def test_errors_are_counted_across_a_resume(path, monkeypatch):
+    def checked(x):
+        if x[0] > 2:
+            raise ValueError("no steady state")
+        return np.sum(x**2)
+
+    def fragile(x, *_):
+        return jax.pure_callback(
+            checked, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential"
+        ), None
+
+    for budget in (25, 60):
+        resumed = solve("de", fun=fragile, max_evals=budget, checkpoint=path)
+    assert_same(resumed, solve("de", fun=fragile, max_evals=60))
+    monkeypatch.setattr(resuming, "STATE_VERSION", resuming.STATE_VERSION + 1)
+    assert solve("de", fun=fragile, max_evals=60, checkpoint=path).nerr == resumed.nerr > 0
+
+
 def test_a_black_box_is_called_again_only_at_the_best_point(path):
     unbroken, resumed, repeats = Simulator(), Simulator(), []
     solve(METHOD, fun=jaxglob.blackbox(unbroken), max_evals=100)
@@ -115,6 +144,7 @@ def test_a_finished_run_repeats_or_goes_on(fun, ending, path):
 KILLED_WHILE_WRITING = """
 import os, signal, sys
 import tests.conftest
+from jaxglob.methods import METHODS
 from jaxglob.run import monitor
 from tests.watched import solve
 

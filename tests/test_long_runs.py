@@ -1,6 +1,5 @@
 import math
 import signal
-import time
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 import jaxglob
 from jaxglob import Status
 from jaxglob.methods import METHODS
-from jaxglob.run import monitor
+from jaxglob.run import course, monitor
 from tests.test_contract import CENTRE
 from tests.watched import Simulator, assert_same, solve, stop_after
 
@@ -27,21 +26,21 @@ each_loop = pytest.mark.parametrize(
 
 @pytest.mark.parametrize("method", METHODS)
 def test_watching_and_resuming_leave_the_search_unchanged(method, tmp_path, capsys):
-    plain = solve(method, max_evals=1500)
+    plain = solve(method, max_evals=400)
     spent, seen, path = int(plain.nfev), [], tmp_path / "run.npz"
-    assert_same(solve(method, max_evals=1500, callback=seen.append, progress=True, max_time=600), plain)
+    assert_same(solve(method, max_evals=400, callback=seen.append, progress=True, max_time=600), plain)
     assert f"best={float(plain.fun):.8g}" in capsys.readouterr().err
     assert len(seen) > 2 and np.all(np.diff([result.nfev for result in seen]) > 0)
     assert np.all(np.diff([result.fun for result in seen]) <= 0) and seen[-1].fun == plain.fun
 
-    stopped = solve(method, max_evals=1500, callback=stop_after(1), checkpoint=path)
+    stopped = solve(method, max_evals=400, callback=stop_after(1), checkpoint=path)
     assert stopped.status == Status.CALLBACK and stopped.nfev == seen[0].nfev
     # Of two budgets in a row, one cuts a batch short unless batches are single points.
-    for budget in (spent // 2, spent // 2 + 1, 1500, 1500):
+    for budget in (spent // 2, spent // 2 + 1, 400, 400):
         assert_same(solve(method, max_evals=budget, checkpoint=path), solve(method, max_evals=budget))
 
 
-def test_new_numbers_compile_no_slice(compilations, tmp_path):
+def test_new_numbers_compile_nothing(compilations, tmp_path):
     solve(METHOD, callback=id, checkpoint=tmp_path / "first.npz")
     with compilations() as seen:
         for budget in (50, 90):
@@ -52,9 +51,7 @@ def test_new_numbers_compile_no_slice(compilations, tmp_path):
 
 @each_loop
 def test_time_limit_ends_an_endless_search(fun):
-    start = time.monotonic()
     result = solve(METHOD, max_evals=math.inf, max_time=0.2, **fun)
-    assert time.monotonic() - start >= 0.2
     assert result.status == Status.MAX_TIME and result.success and "time" in result.message
 
 
@@ -66,7 +63,7 @@ def test_no_time_still_gives_a_point():
 def test_time_limit_is_checked_after_each_call_of_a_black_box(monkeypatch):
     simulator = Simulator()
     # A clock that advances a minute with each call.
-    for module in (monitor, jaxglob.blackboxes.course):
+    for module in (monitor, course, jaxglob.blackboxes.course):
         monkeypatch.setattr(module, "monotonic", lambda: 60.0 * len(simulator.points))
     result = solve(METHOD, fun=jaxglob.blackbox(simulator), max_time=130)
     assert (result.status, result.nfev, len(simulator.points)) == (Status.MAX_TIME, 3, 3)

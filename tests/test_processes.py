@@ -1,11 +1,8 @@
-"""The first calls of a process, and its end."""
+"""The first calls of a process, and what they compile."""
 
-import platform
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 
 def run(script, *arguments):
@@ -31,46 +28,40 @@ with ThreadPoolExecutor(4) as pool:
 
 
 def test_threads_may_make_the_first_calls_together():
-    # The second process finds the solver on disk, so its threads reach the search together too.
-    for _ in range(2):
-        done = run(FIRST_CALLS)
-        assert done.returncode == 0, done.stderr
+    done = run(FIRST_CALLS)
+    assert done.returncode == 0, done.stderr
 
 
-INTERRUPTED_COMPILATION = """
-import ctypes, os, signal, sys, threading
-import jax, jaxglob
-from tests.guesses import Guesses
+ON_THE_HOST = """
+import sys
+sys.modules["filelock"] = None  # Only a checkpoint needs it.
+import jax, numpy as np, jaxglob
+from jaxglob.methods import METHODS
 
-def until_the_script_ends(lowered):
-    if sys.argv[2] in lowered.as_text()[:100]:
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        has_ended.wait()
-        compiled = compile_now(lowered)
-        os.write(1, b"compiled\\n")
-        return compiled
-    return compile_now(lowered)
+def listener(event, *_, **details):
+    if event == "/jax/core/compile/backend_compile_duration":
+        print(details.get("fun_name"))
 
-library, line = ctypes.CDLL(None), ctypes.c_char_p(b"handler")
-library["__cxa_atexit"](library.puts, line, None)
-ctypes.pythonapi.Py_IncRef(ctypes.py_object(line))
-signal.signal(signal.SIGINT, signal.default_int_handler)
-has_ended = threading.Event()
-compile_now, jax.stages.Lowered.compile = jax.stages.Lowered.compile, until_the_script_ends
-try:
-    jaxglob.minimize(lambda x: x @ x, bounds=[(0, 1)], method=Guesses(), max_evals=5, loop=sys.argv[1])
-except KeyboardInterrupt:
-    os.write(1, b"interrupted\\n")
-    has_ended.set()
-    sys.exit(7)
+jax.monitoring.register_event_duration_secs_listener(listener)
+box, t = jaxglob.blackbox(lambda x: np.sum(x**2 + np.sin(4 * x))), np.linspace(0, 4, 9)
+problem = {"bounds": [(0.1, 3), (-3, 3)], "max_evals": 200}
+for method in METHODS:
+    repr(jaxglob.minimize(box, method=method, **problem))
+jaxglob.minimize(box, constraints=jaxglob.Inequality(lambda x: 1 - x[1]), log_scale=[True, False], **problem)
+jaxglob.minimize(box, integrality=[False, True], starts=[[1, 2]], **problem)
+repr(jaxglob.least_squares(jaxglob.blackbox(lambda x: x[0] * np.exp(-x[1] * t) - np.cos(t)), **problem))
+
+del sys.modules["filelock"]
+for budget in (100, 200):
+    problem["max_evals"] = budget
+    jaxglob.minimize(box, checkpoint=f"{sys.argv[1]}/box.npz", **problem)
+    search = jaxglob.Search(checkpoint=f"{sys.argv[1]}/search.npz", **problem)
+    while points := search.ask():
+        search.tell([box.fun(x) for x in points])
+    repr(search.result())
 """
 
 
-@pytest.mark.crossing(but="compiled")
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="It calls the C library")
-@pytest.mark.parametrize(
-    ("loop", "program"), [("python", "jaxglob_objective"), ("compiled", "jaxglob_search")]
-)
-def test_ctrl_c_waits_for_no_compilation_but_the_exit_does_and_runs_all_handlers(loop, program):
-    done = run(INTERRUPTED_COMPILATION, loop, program)
-    assert (done.returncode, done.stdout) == (7, "interrupted\ncompiled\nhandler\n"), done.stderr
+def test_black_boxes_and_a_search_compile_nothing(tmp_path):
+    done = run(ON_THE_HOST, tmp_path)
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr

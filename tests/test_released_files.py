@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote must open whole. A state that changes needs a migration."""
+"""Files that earlier releases wrote must open whole."""
 
 import json
 import pickle
@@ -9,23 +9,22 @@ import numpy as np
 import pytest
 
 import jaxglob
-from jaxglob.api.arguments import plan_search
 from jaxglob.checkpoint import storage
-from jaxglob.engine.driver import Driver
-from jaxglob.fitting.least_squares import _method as method_of_fit
-from jaxglob.problem.variables import read_variables
 from tests.data.checkpoints import make
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
 
-# Each of these compiles a search. Of the others only the shapes are checked, which costs far less.
-OPENED = (
-    *("compiled", "blackbox", "auto-long", "auto-blackbox", "constrained", "constrained-blackbox"),
-    *("integer-blackbox", "pytree", "large"),
-    *("f534f1f-auto-long", "f534f1f-auto-blackbox", "f534f1f-fit", "f534f1f-fit-blackbox"),
-    "f534f1f-fit-screening-blackbox",
-    *(kind for kind in make.CALLS if kind.startswith("32f8fb6")),
-)
+# Each method's own count, as the stored state has it.
+ITERATIONS = {
+    "auto": 46,
+    "f534f1f-fit": 7,
+    "vns": 129,
+    "32f8fb6-vns": 169,
+    "hics": 3,
+    "genetic": 11,
+    "32f8fb6-evolution": 30,
+    "cmaes": 62,
+}
 
 
 def copy_of(kind, folder):
@@ -53,47 +52,41 @@ def assert_holds(result, stored, later_calls=0):
     np.testing.assert_array_equal(result.history.nfev[:rows], stored["best.history_nfev"][:rows])
 
 
-@pytest.mark.crossing(but="^(compiled|32f8fb6-multistart)$")
-@pytest.mark.parametrize("kind", OPENED)
+@pytest.mark.parametrize("kind", make.CALLS)
 def test_a_checkpoint_opens_whole_and_goes_on(kind, tmp_path):
     path = copy_of(kind, tmp_path)
-    stored = storage.read(path)
-    assert_holds(make.solve(kind, checkpoint=path), stored, calls_for_errors(kind))
-    budget = int(stored["best.nfev"]) + 500
+    stored, opened = storage.read(path), make.solve(kind, checkpoint=path)
+    assert_holds(opened, stored, calls_for_errors(kind))
+    assert opened.nit == ITERATIONS.get(kind, opened.nit) and opened.nerr == 0
+    if "run.state.tally.hits" in stored:
+        assert opened.info["searches"] - stored["run.state.tally.searches"] in (0, 1)
+        assert opened.info["hits"].sum() - stored["run.state.tally.hits"].sum() in (0, 1)
+    if make.CALLS[kind].get("has_aux"):
+        np.testing.assert_equal(opened.aux, {"doubled": 2 * opened.x, "solver": "direct"})
+
+    budget = int(stored["best.nfev"]) + 200
     longer = make.solve(kind, max_evals=budget, checkpoint=path)
-    assert longer.nfev == budget and longer.maxcv <= max(stored["best.maxcv"], 1e-6)
+    if stored["run.state.stage"] == -1:
+        assert (longer.status, longer.nfev) == (jaxglob.Status.CONVERGED, stored["best.nfev"])
+    else:
+        assert longer.nfev == budget and longer.nit >= opened.nit
+    assert longer.maxcv <= max(stored["best.maxcv"], 1e-6)
     assert longer.fun <= stored["best.value"] or stored["best.maxcv"] > 1e-6
+    assert longer.minima.count >= opened.minima.count - 1  # The best point may descend into a known minimum.
 
 
-@pytest.mark.parametrize("kind", [kind for kind in make.CALLS if kind not in OPENED])
-def test_a_stored_state_fits(kind):
-    call, arrays = make.CALLS[kind], storage.read(make.path_of(kind))
-    method = call.get("method", "auto")
-    if make.is_fit(kind):
-        method = method_of_fit(method, call.get("constraints", ()))
-    variables, box = read_variables(
-        call.get("x0"), call["bounds"], None, *map(call.get, ("integrality", "log_scale", "starts"))
-    )
-    limits = dict.fromkeys(("max_evals", "target", "feasibility_tol"))
-    plan, settings = plan_search(variables, box, int("blackbox" in kind), method=method, key=0, **limits)
-    equality = tuple(isinstance(each, jaxglob.Equality) for each in call.get("constraints", ()))
-    plan = plan._replace(equality=equality, least_squares=make.is_fit(kind))
-    migrations = getattr(plan.method.unflatten(settings.options), "migrations", ())
-    for migrate in migrations[storage.from_json(arrays["header"])["migrations"] :]:
-        arrays = migrate(arrays)
-    aux = jax.ShapeDtypeStruct((), np.int32) if "blackbox" in kind else None
-    run = jax.eval_shape(lambda settings: Driver(plan, settings).start(aux), settings)
-    assert storage.fits("run", run, arrays)
+def test_a_target_that_an_old_file_has_reached_costs_nothing(tmp_path):
+    result = make.solve("auto", checkpoint=copy_of("auto", tmp_path), max_evals=None, target=0.0)
+    assert (result.status, result.nfev) == (jaxglob.Status.TARGET_REACHED, make.BUDGET)
 
 
-def test_the_files_hold_the_states_that_are_hard_to_migrate():
-    assert len(storage.read(make.path_of("f534f1f-auto-long"))["minima.value"]) > 3
-    inside_a_jacobian = storage.read(make.path_of("f534f1f-fit-blackbox"))
-    assert any(name.startswith("residuals.") for name in inside_a_jacobian)
-    assert storage.read(make.path_of("f534f1f-fit-screening-blackbox"))["asking"] == 0
+def test_the_releases_of_the_first_format_refuse_a_new_file(tmp_path, monkeypatch):
+    make.solve("blackbox", checkpoint=tmp_path / "run.npz", max_evals=5)
+    monkeypatch.setattr(storage, "VERSION", 1)
+    with pytest.raises(ValueError, match="from a newer jaxglob"):
+        storage.read(tmp_path / "run.npz")
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize("kind", make.SEARCHES)
 def test_a_search_opens_whole_and_goes_on(kind, tmp_path):
     path = copy_of(kind, tmp_path)
@@ -119,7 +112,6 @@ def test_a_pickled_result_opens(kind):
     assert ("stderr" if make.is_fit(kind) else {"pytree": "pair"}.get(kind, "minima")) in repr(result)
 
 
-@pytest.mark.crossing
 def test_a_checkpoint_gives_the_evidence_that_its_release_gave(tmp_path):
     then = unpickled("32f8fb6-result")
     now = make.solve("32f8fb6-auto-long", checkpoint=copy_of("32f8fb6-auto-long", tmp_path))

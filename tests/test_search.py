@@ -6,6 +6,7 @@ import pytest
 
 import jaxglob
 from jaxglob import Status
+from jaxglob.checkpoint import storage
 from tests.test_contract import LOWER, START, UPPER
 from tests.watched import assert_same
 
@@ -57,7 +58,18 @@ def test_a_new_search_goes_on_from_the_checkpoint(tmp_path):
         jaxglob.Search(**options, key=1)
 
 
-@pytest.mark.crossing
+def test_another_machine_asks_for_the_stored_points(tmp_path):
+    path = tmp_path / "lab.npz"
+    search = jaxglob.Search(**PROBLEM, batch_size=1, checkpoint=path)
+    search.tell([ripples(x) for x in search.ask()])
+    arrays = storage.read(path)
+    # As if the method had rounded otherwise where the file was written.
+    points = arrays["sheet.0.x"] * [1 - 1e-15, 1, 1]
+    storage.write(path, arrays | {"sheet.0.x": points})
+    asked = jaxglob.Search(**PROBLEM, checkpoint=path).ask()
+    np.testing.assert_array_equal(asked[2], points[1])
+
+
 def test_pytrees_and_integers_in_float64_with_differences_built_lazily():
     size = 1000
     with jax.enable_x64(False):

@@ -56,6 +56,16 @@ def identify_functions(
     }
 
 
+def differing_part(stored: Identity, given: Identity) -> str | None:
+    """In words, the first part in which they differ."""
+    for part in stored | given:
+        # Earlier releases gave the default method another name in a fit.
+        old, new = (each.get(part, "absent").replace("AutoFit(", "Auto(") for each in (stored, given))
+        if old != new:
+            return part if old.startswith("#") or new.startswith("#") else f"{part} ({old}, not {new})"
+    return None
+
+
 def digest(tree: Any) -> str:
     hashed = hashlib.sha256()
     for path, leaf in jax.tree.leaves_with_path(tree):

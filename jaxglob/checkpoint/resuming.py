@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.evidence import Program, changed_part
 from jaxglob.checkpoint.findings import salvaged, stored_findings
-from jaxglob.checkpoint.identity import Identity, identify_search
+from jaxglob.checkpoint.identity import Identity, differing_part, identify_search
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.settings import Plan, Settings
@@ -150,13 +150,8 @@ class Checkpoint:
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)
         header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
-        for part in header["identity"] | self._identity:
-            stored, given = header["identity"].get(part, "absent"), self._identity.get(part, "absent")
-            if given != stored:
-                is_digest = stored.startswith("#") or given.startswith("#")
-                raise self._other_problem(
-                    f"it differs in {part}" + ("" if is_digest else f" ({stored}, not {given})")
-                )
+        if part := differing_part(header["identity"], self._identity):
+            raise self._other_problem(f"it differs in {part}")
         if changed := changed_part(header.get("program", {}), self._program):
             raise self._other_problem(f"the {changed} of fun or of a constraint have changed")
         if self._settings.budget < nfev:

@@ -13,6 +13,7 @@ from time import monotonic
 import jax
 import numpy as np
 
+from jaxglob.backend import Array
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.evidence import change_at_best, same_values
 from jaxglob.checkpoint.storage import Arrays
@@ -100,8 +101,9 @@ class SteppedCourse(Course):
         return True
 
     def result(self) -> Result:
-        result, model = super().result(), self._model
-        result = dataclasses.replace(result, nerr=np.int32(self._nerr), jac_mode=model.mode)
+        result = super().result()
+        nerr: Array = np.int32(self._nerr)
+        result = dataclasses.replace(result, nerr=nerr, jac_mode=self._model.mode)
         return self._restructured(jax.device_put(result, placement(self._inputs, self._setup.mesh)))
 
     def report_errors(self, result: Result) -> None:
