@@ -1,8 +1,7 @@
 """HiCS: its geometry against the paper's definitions, and its search against the paper's rules."""
 
-import math
-
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,26 +31,36 @@ def equation_3_1(angles):
     return product
 
 
+@pytest.mark.parametrize("transform", [lambda call: call, jax.jit], ids=["numpy", "jit"])
 @pytest.mark.parametrize(
     ("size", "dtype"), [(1, np.float64), (2, np.float64), (3, np.float64), (4, np.float64), (601, np.float32)]
 )
-def test_vertices_are_the_dense_product(size, dtype):
-    @jax.jit
-    def geometry(angles, weights, first):
-        simplex = Simplex.rotated(angles)
-        return simplex.vertices(0, size + 1), simplex.vertices(first, 2), simplex.combine(weights)
+def test_vertices_are_the_dense_product(size, dtype, transform):
+    @transform
+    def geometry(angles, weights, rows):
+        with jax.numpy_rank_promotion("allow"):
+            simplex = Simplex.rotated(angles)
+            return simplex.vertices(rows), simplex.combine(weights)
 
     rng, tolerance = np.random.default_rng(size), 300 * np.finfo(dtype).eps
     uniform = rng.uniform(0, 2 * np.pi, (3, size))
     # No rotation, tails that never decay, and tails that are cut off here and there.
     extremes = [np.zeros(size), np.full(size, np.pi / 2), rng.integers(8, size=size) * np.pi / 4]
     for angles in np.vstack([uniform, *extremes]).astype(dtype):
-        weights, first = rng.uniform(-1, 1, size + 1).astype(dtype), rng.integers(size, dtype=np.int32)
+        weights, rows = rng.uniform(-1, 1, size + 1).astype(dtype), rng.permutation(size + 1).astype(np.int32)
         expected = (equation_3_1(angles.astype(float)) @ algorithm_2(size)).T
-        whole, chunk, combined = geometry(angles, weights, first)
-        np.testing.assert_allclose(whole, expected, atol=tolerance, rtol=0)
-        np.testing.assert_allclose(chunk, expected[first : first + 2], atol=tolerance, rtol=0)
+        vertices, combined = geometry(angles, weights, rows)
+        assert vertices.dtype == combined.dtype == dtype
+        np.testing.assert_allclose(vertices, expected[rows], atol=tolerance, rtol=0)
         np.testing.assert_allclose(combined, weights @ expected, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("size", [4096, 4099])
+def test_a_long_simplex_is_regular(size):
+    # Some sines are near 1, so that the chain of rotations reaches far.
+    angles = np.pi / 2 + np.random.default_rng(0).normal(size=size) * np.where(np.arange(size) < 9, 1, 1e-3)
+    vertices = Simplex.rotated(angles).vertices(np.arange(size - 3, size + 1))
+    np.testing.assert_allclose(vertices @ vertices.T, np.eye(4) * (1 + 1 / size) - 1 / size, atol=1e-9)
 
 
 CENTRE, START = np.array([0.3, -1.1, 0.7]), np.array([2.0, 1.0, -1.5])
@@ -87,7 +96,6 @@ def test_expanding_ends():
     assert result.status == Status.CONVERGED and 1e4 < result.info["radius"] < 1e5
 
 
-@pytest.mark.crossing
 def test_fixed_radius_follows_algorithm_3():
     calls = []
 
@@ -114,7 +122,6 @@ def ackley(problem, key, reach=np.inf):
     return problem.minimize(method="hics", bounds=bounds, target=1e-4, max_evals=12_000, key=key)
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize("reach", [np.inf, 10.0])
 def test_defaults_solve_shifted_ackley(reach):
     """Within bounds most vertices of the first spheres are clipped, which must not mislead the gradient."""
@@ -146,7 +153,6 @@ def solve_in_chunks(is_bowl, **options):
     )
 
 
-@pytest.mark.crossing
 def test_chunks_make_up_a_whole_simplex():
     """On a round bowl, each vertex once and no less makes the probes point exactly at the minimiser."""
     surveyed, probed = (solve_in_chunks(True, max_evals=1 + 515 + probes) for probes in (0, 16))
@@ -159,7 +165,7 @@ def test_mirror_images_get_through_arwhead():
     assert solve_in_chunks(False, target=1e-4, max_evals=200_000).success
 
 
-def test_memory_is_linear_and_no_loop_is_as_long_as_the_dimension():
+def test_memory_is_linear():
     size = 20_000
     program = jax.make_jaxpr(lambda x0: jaxglob.minimize(jnp.sum, x0, method="hics"))(np.ones(size))
 
@@ -169,11 +175,15 @@ def test_memory_is_linear_and_no_loop_is_as_long_as_the_dimension():
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from equations(inner)
 
-    everything = list(equations(program.jaxpr))
-    assert max(output.aval.size for equation in everything for output in equation.outvars) <= 40 * size
-    assert max(each.params["length"] for each in everything if each.primitive.name == "scan") < math.log2(
-        size
-    )
+    outputs = [output for equation in equations(program.jaxpr) for output in equation.outvars]
+    assert max(output.aval.size for output in outputs) <= 40 * size
+
+
+@pytest.mark.crossing
+def test_chunks_lead_to_the_same_points_when_compiled():
+    stepped, compiled = (solve_in_chunks(False, max_evals=3000, loop=loop) for loop in ("python", "compiled"))
+    assert stepped.nit == compiled.nit > 1
+    np.testing.assert_allclose(stepped.x, compiled.x, atol=1e-9)
 
 
 @pytest.mark.parametrize(

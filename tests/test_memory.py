@@ -78,7 +78,6 @@ def test_too_large_a_hessian(transform, cgroup):
         transform(lambda x: jaxglob.uncertainty(lambda x: jnp.sum(x**2), x))(np.zeros(60_000))
 
 
-@pytest.mark.crossing
 def test_too_many_residuals_of_a_black_box(monkeypatch):
     """Its first call tells their number."""
     monkeypatch.setattr(memory, "_device_limit", lambda _: memory.Limit(2**25, "the machine has"))

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxglob import HiCS
+from jaxglob.backend import select, when
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Evaluate, Query, Reply, Stage, Task, select
+from jaxglob.engine.protocol import Evaluate, Query, Reply, Stage, Task
 from jaxglob.methods.hics.simplex import Simplex
 from jaxglob.methods.hics.state import MOVE, State
 from jaxglob.problem.space import Space
@@ -30,7 +32,7 @@ class Sums(NamedTuple):
 
 
 class Shortcut(HiCS):
-    """Use it in float64 with `accelerate=False`. Each simplex counts as `EVALUATED` in `nfev`."""
+    """Use it in float64 with `accelerate=False` and `loop="compiled"`. Each simplex counts as `EVALUATED` in `nfev`."""
 
     sums: Any = option(default=None, static=True)
 
@@ -45,9 +47,8 @@ class Shortcut(HiCS):
             lambda: _best_inner_vertex(self.sums, state, UNROTATED_BAND),
             lambda: _best_inner_vertex(self.sums, state, ROTATED_BAND),
         )
-        rows = ((0, 2), (best, 1), (task.space.size - 1, 2))
-        points = [state.centre.x[None] + state.radius * state.simplex.vertices(*each) for each in rows]
-        return state, Query(jax.lax.optimization_barrier(jnp.concatenate(points)))
+        rows = jnp.array([0, 1, best, task.space.size - 1, task.space.size], jnp.int32)
+        return state, Query(state.centre.x + state.radius * state.simplex.vertices(rows))
 
     def tell_best(self, task: Task, state: State, reply: Reply) -> State:
         found = reply.points().best()
@@ -55,11 +56,8 @@ class Shortcut(HiCS):
         return state._replace(stage=MOVE, best=select(escaped, found, state.best), escaped=escaped)
 
     def _draw_simplex(self, space: Space, key: jax.Array, is_first: jax.Array) -> Simplex:
-        with jax.ensure_compile_time_eval():
-            unrotated = jax.jit(Simplex.rotated)(jnp.zeros(space.size))
-        return jax.lax.cond(
-            is_first, lambda: unrotated, lambda: HiCS._draw_simplex(self, space, key, is_first)
-        )
+        unrotated = Simplex.rotated(np.zeros(space.size))
+        return when(~is_first, lambda: HiCS._draw_simplex(self, space, key, is_first), unrotated)
 
 
 def full_count(nfev: Any, dim: int) -> Any:
@@ -90,13 +88,13 @@ def _best_inner_vertex(sums: Sums, state: State, width: int) -> jax.Array:
     def add_link(link: jax.Array, totals: list[jax.Array]) -> list[jax.Array]:
         for strand in (0, 1):
             *_, shared, gain, depth = at(strand - 2 * link)
-            halvings = jnp.clip(depth - form.window_depth[strand, 2:-2], -1, 1000).astype(jnp.int64)
+            halvings = jnp.clip(depth - form.window_depth[2:-2, strand], -1, 1000).astype(jnp.int64)
             decay = jax.lax.bitcast_convert_type((1023 - halvings) << 52, jnp.float64)
-            totals = add(totals, strand - 2 * link, shared + gain * form.weight[strand, 2:-2] * decay)
+            totals = add(totals, strand - 2 * link, shared + gain * form.weight[2:-2, strand] * decay)
         return totals
 
     totals = [old.sum() + prefix for old, prefix in zip(at_centre, at(1 - width)[4], strict=True)]
     for strand in (0, 1):
-        totals = add(totals, 2 + strand, form.lead[strand, 2:-2])
+        totals = add(totals, 2 + strand, form.lead[2:-2, strand])
     totals = jax.lax.fori_loop(0, width // 2, add_link, totals)
     return 2 + jnp.argmin(sums.rank(size, *totals)).astype(jnp.int32)

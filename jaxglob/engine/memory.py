@@ -45,11 +45,8 @@ def check_variables(on_accelerator: bool, *arguments: Any) -> None:
     """Refuse more variables than any method can hold, from `x0` and the boxes as the user gave them."""
     size, itemsize = max(map(_extent, arguments))
     needed = LEAST_VALUES_PER_VARIABLE * size * itemsize
-    if needed > ALWAYS_FITS and needed > (limit := _device_limit(on_accelerator)).size:
-        raise MemoryError(
-            f"Any method needs at least {_gib(needed)} for {size:,} variables, and {limit.source} "
-            f"{_gib(limit.size)}. Search over fewer variables, or train a model of this size with Optax."
-        )
+    advice = "Search over fewer variables, or train a model of this size with Optax"
+    _require(on_accelerator, "Any method needs at least", needed, f"for {size:,} variables", advice)
 
 
 def check_residuals(
@@ -62,33 +59,32 @@ def check_residuals(
         return
     # A NumPy array is copied to the device.
     needed += sum(leaf.nbytes for leaf in inputs if isinstance(leaf, np.ndarray))
-    if needed > (limit := _device_limit(on_accelerator)).size:
-        advice = _MINIMIZE if size > FEW_VARIABLES else "Fit a sample of the data, or their means in bins"
-        raise MemoryError(
-            f"A fit needs about {_gib(needed)} for {count:,} residuals and their Jacobian in {size:,} variables, and "
-            f"{limit.source} {_gib(limit.size)}. {advice}."
-        )
+    purpose = f"for {count:,} residuals and their Jacobian in {size:,} variables"
+    advice = _MINIMIZE if size > FEW_VARIABLES else "Fit a sample of the data, or their means in bins"
+    _require(on_accelerator, "A fit needs about", needed, purpose, advice)
 
 
 def check_hessian(on_accelerator: bool, size: int, dtype: np.dtype, is_constrained: bool) -> None:
     """Refuse errors whose Hessian cannot be inverted. The projections of constraints take as much again."""
     needed = HESSIAN_COPIES * (1 + is_constrained) * size**2 * dtype.itemsize
-    if needed > ALWAYS_FITS and needed > (limit := _device_limit(on_accelerator)).size:
-        raise MemoryError(
-            f"uncertainty needs about {_gib(needed)} to invert the Hessian of {size:,} variables, and "
-            f"{limit.source} {_gib(limit.size)}. Pass a function of fewer variables."
-        )
+    purpose, advice = f"to invert the Hessian of {size:,} variables", "Pass a function of fewer variables"
+    _require(on_accelerator, "uncertainty needs about", needed, purpose, advice)
 
 
 def check_fits(on_accelerator: bool, method: Any, state: Any, size: int, least_squares: bool = False) -> None:
     """Refuse a method's state, from its shapes."""
     leaves = jax.tree.leaves(state)
     needed = WORKING_COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    advice = _advice(method, max(leaves, key=lambda leaf: leaf.size), size, least_squares)
+    _require(
+        on_accelerator, f"{type(method).__name__} needs about", needed, f"for {size:,} variables", advice
+    )
+
+
+def _require(on_accelerator: bool, opening: str, needed: int, purpose: str, advice: str) -> None:
     if needed > ALWAYS_FITS and needed > (limit := _device_limit(on_accelerator)).size:
-        largest = max(leaves, key=lambda leaf: leaf.size)
         raise MemoryError(
-            f"{type(method).__name__} needs about {_gib(needed)} for {size:,} variables, and {limit.source} "
-            f"{_gib(limit.size)}. {_advice(method, largest, size, least_squares)}."
+            f"{opening} {_gib(needed)} {purpose}, and {limit.source} {_gib(limit.size)}. {advice}."
         )
 
 
@@ -106,10 +102,6 @@ def _advice(method: Any, largest: Any, size: int, least_squares: bool) -> str:
 
 def _extent(argument: Any) -> tuple[int, int]:
     """About how many variables an `x0` or a box has, and the bytes of each. It copies nothing."""
-    if argument is None or isinstance(argument, int | float | str):
-        return 0, 0
-    if type(argument) is np.ndarray and argument.size < 2**16:
-        return 0, 0
     if type(argument) in (list, tuple) and argument and isinstance(argument[0], int | float | tuple):
         return len(argument), 4
     for sides in (("lower", "upper"), ("lb", "ub")):
