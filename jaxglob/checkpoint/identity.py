@@ -59,8 +59,7 @@ def identify_functions(
 def differing_part(stored: Identity, given: Identity) -> str | None:
     """In words, the first part in which they differ."""
     for part in stored | given:
-        # Earlier releases gave the default method another name in a fit.
-        old, new = (each.get(part, "absent").replace("AutoFit(", "Auto(") for each in (stored, given))
+        old, new = stored.get(part, "absent"), given.get(part, "absent")
         if old != new:
             return part if old.startswith("#") or new.startswith("#") else f"{part} ({old}, not {new})"
     return None
