@@ -82,10 +82,12 @@ def _attach_jvp(
     result, parameters, tolerance = lax.stop_gradient(primals)
     box = parameters[0]
     x = variables.layout.flatten(result.x, jnp, box.dtype)
-    problem = Problem(family, parameters, Space.unpack(variables, box), x, tolerance)
     motion = {i: _motion(parameters[i]) for i, tangent in enumerate(tangents[1]) if not is_zero(tangent)}
-    minimum, kink = find_minimum(problem), still_kink(problem, motion)
-    slope = find_slope(problem, minimum.face, motion)
+    # A `Space` broadcasts and promotes as NumPy does.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        problem = Problem(family, parameters, Space.unpack(variables, box), x, tolerance)
+        minimum, kink = find_minimum(problem), still_kink(problem, motion)
+        slope = find_slope(problem, minimum.face, motion)
 
     # A failed solve has derivative zero, so that it spoils no sum over a batch.
     is_solved = jnp.isfinite(result.fun) & (result.maxcv <= tolerance)

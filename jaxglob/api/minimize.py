@@ -75,8 +75,8 @@ def minimize(
             more often. It raises `StopIteration` to end the search.
         progress: Whether to show a progress bar with the best value.
         checkpoint: A file to save to, every two seconds or so and at any stop. If it exists, the search resumes.
-        loop: "python" steps a cached solver and starts at once. "compiled" compiles the whole search, and is
-            quicker after that. "auto" moves from the first to the second when that pays. The result is the same.
+        loop: "python" steps the search in NumPy and compiles only `fun`. "compiled" compiles the whole search,
+            and is quicker after that. "auto" begins in NumPy, and compiles the busy parts of a long search.
 
     Returns:
         A `Result`, with the best point `x`, its value `fun`, `success`, `message`, the counts and other minima.

@@ -52,6 +52,14 @@ class Call(NamedTuple):
     may_give_up: bool = False
     """Whether differences may take the place of the exact derivative, should that fail."""
 
+    @property
+    def is_multi_process(self) -> bool:
+        """If so, every process must make the same calls to JAX, and so no clock may steer the search."""
+        if self.setup.mesh is not None:
+            return self.setup.mesh.is_multi_process
+        arrays = [each for each in self.inputs if isinstance(each, jax.Array) and not self.is_transformed]
+        return not all(array.is_fully_addressable for array in arrays)
+
     def evaluator(self) -> Evaluator:
         """For points outside the search, by the program that the search has."""
         assert self.model is not None
@@ -129,6 +137,7 @@ def traced(call: Call) -> Call:
     call = _with_model(
         call, stored_identity(call.monitor.checkpoint).get("jac") if is_auto else None, first_trace
     )
+    _refuse_pauses(call)
     _refuse_complex_values(call)
     return call
 
@@ -153,10 +162,13 @@ def _refuse_conflicts(on_host: bool, monitor: Monitor, loop: str, mesh: Any) -> 
         refuse_transformations("loop='python'", "leave loop out")
     if mesh is not None and on_host:
         raise ValueError("devices cannot run a black box. Spread it with jaxglob.blackbox(f, workers=...).")
-    if mesh is not None and mesh.is_multi_process and monitor.is_on:
+
+
+def _refuse_pauses(call: Call) -> None:
+    if call.is_multi_process and (call.monitor.is_on or call.loop == "python"):
         raise ValueError(
-            "max_time, callback, progress and checkpoint need all devices in one process, because each "
-            "process would pause by its own clock. Leave them out, and limit the search by max_evals."
+            "max_time, callback, progress, checkpoint and loop='python' need all devices in one process, because "
+            "each process would pause by its own clock. Leave them out, and limit the search by max_evals."
         )
 
 
@@ -181,8 +193,8 @@ def _without_unread(call: Call) -> tuple[Call, Trace | None]:
 
 def _refuse_complex_values(call: Call) -> None:
     """A program can only make a bad point of a value that is not real. So look at a few before the search."""
-    model = call.model
-    if model is None or not model.has_complex_values or call.is_transformed or call.setup.mesh is not None:
+    model, is_shared = call.model, call.setup.mesh is not None or call.is_multi_process
+    if model is None or not model.has_complex_values or call.is_transformed or is_shared:
         return
     with jax.transfer_guard("allow"):
         space = Space.unpack(call.setup.plan.variables, np.asarray(call.settings.box))

@@ -27,11 +27,8 @@ def solve(call: Call, least_shares: Any = None) -> Result | None:
         return _solve_black_box(call, least_shares)
     mesh, monitor = call.setup.mesh, call.monitor
     settings, inputs = call.settings, spread(call.inputs, mesh)
-    has_pauses, is_spread_out = (
-        monitor.is_on or call.loop == "python",
-        mesh is not None and mesh.is_multi_process,
-    )
-    if not has_pauses and (is_spread_out or is_guarded() or call.is_transformed):
+    has_pauses = monitor.is_on or call.loop == "python"
+    if not has_pauses and (call.is_transformed or is_guarded() or call.is_multi_process):
         settings = spread(settings, mesh)
         if is_guarded():
             settings, inputs = upload(settings, inputs, call.functions.args, mesh)

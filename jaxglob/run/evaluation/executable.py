@@ -41,11 +41,12 @@ class Program:
         # A callback of the user's may not be safe in threads, and must not meet a point twice after a failure.
         is_alone = model.traits.calls_users_python
         is_wide = setup.plan.on_accelerator and not is_alone
-        self._threads = 1 if is_alone or is_wide else min(_cores(), setup.batch_size or _cores())
+        # Devices that share the data must get their calls in one order, or each waits for the other.
+        is_shared = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in inputs)
+        self._threads = 1 if is_alone or is_wide or is_shared else min(_cores(), setup.batch_size or _cores())
         key = "rows", derivatives, is_alone, is_wide and (setup.batch_size, setup.plan.lanes)
         if key not in model.programs:
             model.programs[key] = jit_in_mesh(functools.partial(jaxglob_objective, at, is_wide))
-        self._program = model.programs[key]
 
         elements = size * (1 + derivatives * (len(model.equality) + model.least_squares * size))
         elements += sum(leaf.size for leaf in jax.tree.leaves(model.aux_shapes))
@@ -54,7 +55,9 @@ class Program:
         if is_wide:
             rows = setup.batch_size or min(setup.plan.lanes, CHUNK_COORDINATES[True] // elements)
         self._points = np.zeros((1 if is_alone else max(rows, 1), size), dtype)
-        self._shapes = self._program.lower(inputs, self._points, np.int32(1)).compile().out_info[0]
+        # A call of the jitted function would follow the settings of each thread, such as its default device.
+        self._program = model.programs[key].lower(inputs, self._points, np.int32(1)).compile()
+        self._shapes = self._program.out_info[0]
         self._row_seconds = CALL_SECONDS
 
     def at(self, x: np.ndarray) -> Outputs:
