@@ -16,7 +16,6 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxglob
-from jaxglob.methods import METHODS
 from jaxglob.model.model import Model
 from tests import conftest  # noqa: F401  (float64 and strict promotion)
 from tests.guesses import Guesses
@@ -65,8 +64,7 @@ def one_solve_each(devices):
     spec = PartitionSpec("solves")
     mesh = jax.sharding.Mesh(devices, "solves")
     program = jax.jit(jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
-    marked = "xla_cpu_small_call" in program.lower(CENTRES).as_text()
-    return {"fun": np.asarray(program(CENTRES)).tolist(), "marked": marked}
+    return np.asarray(program(CENTRES)).tolist()
 
 
 def in_one_process():
@@ -82,19 +80,27 @@ def in_one_process():
 
     sharded = jax.device_put(CENTRE, NamedSharding(mesh, PartitionSpec("data")))
 
-    for method in METHODS:  # Tracing alone shows whether a method's state can meet the sharded data.
-        jax.eval_shape(lambda centre, method=method: solve(centre=centre, method=method), sharded)
+    # Tracing alone shows whether the state of the default method can meet the sharded data.
+    jax.eval_shape(lambda centre: solve(centre=centre, method="auto"), sharded)
     report["sharded, no devices"] = summary(solve(centre=sharded, method=Guesses()))
-    report["sharded, in slices"] = summary(solve(centre=sharded, method=Guesses(), max_time=1e6))
+    report["sharded, compiled"] = summary(solve(centre=sharded, method=Guesses(), loop="compiled"))
+    report["elsewhere"] = [
+        [device.id for device in solve(centre=committed, method=Guesses(), loop=loop).x.devices()]
+        for loop in ("python", "compiled")
+    ]
 
     def value(centre):
-        result = solve(mesh, centre=centre, method=Guesses())
+        result = solve(mesh, centre=centre, method=Guesses(), x0=np.asarray(plain.x))
         return result.fun, result
 
     with jax.set_mesh(mesh):
         slope, result = jax.jit(jax.grad(value, has_aux=True))(sharded)
     report["in slices"] = summary(solve(devices, method=Guesses(), max_time=1e6))
     return report | {"sharded args": summary(result), "slope": np.asarray(slope).tolist()}
+
+
+def with_a_table(x, centres):
+    return ripples(x, centres.mean(axis=0))
 
 
 def in_two_processes(rank, port):
@@ -106,9 +112,12 @@ def in_two_processes(rank, port):
     jax.distributed.initialize(
         address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
+    rows = NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
+    table = jax.make_array_from_process_local_data(rows, CENTRE[None])
     report = {
         "devices": [jax.local_device_count(), jax.device_count()],
-        "result": summary(solve(jax.devices())),
+        "result": summary(solve(jax.devices(), method=Guesses())),
+        "sharded": summary(solve(fun=with_a_table, centre=table, method=Guesses())),
     }
     jax.distributed.shutdown()
     return report

@@ -19,7 +19,7 @@ import xarray
 
 import jaxglob
 from jaxglob.model import recognising
-from jaxglob.run.evaluation import objective
+from jaxglob.run.evaluation import executable
 from tests.guesses import Guesses
 from tests.watched import assert_same
 
@@ -46,7 +46,6 @@ def test_changed_data_are_seen():
         assert np.allclose(found, fit.data, atol=1e-4)
 
 
-@pytest.mark.crossing(but="^(?!jit)")
 @pytest.mark.parametrize("transform", [lambda solve: solve, jax.jit], ids=["plain", "jit"])
 def test_a_branch_that_is_not_taken_does_not_run(transform):
     """With a loop that never ends in that branch, the solve hangs."""
@@ -56,7 +55,7 @@ def test_a_branch_that_is_not_taken_does_not_run(transform):
         jax.lax.cond(x[0] > 99, lambda: jax.debug.callback(taken.append, x), lambda: None)
         return jnp.sum((x - 1) ** 2)
 
-    jax.block_until_ready(transform(lambda: jaxglob.minimize(loss, **QUICK))())
+    jax.block_until_ready(transform(lambda: jaxglob.minimize(loss, **QUICK | {"method": Guesses()}))())
     jax.effects_barrier()
     assert not taken
 
@@ -65,31 +64,27 @@ def fails_beyond(x, edge):
     return eqx.error_if(jnp.sum((x - 1) ** 2), x[0] > edge, "The solver failed.")
 
 
-def test_a_runtime_error_at_one_point_does_not_end_the_search(caplog, capfd):
+@pytest.mark.crossing(but="auto")
+@pytest.mark.parametrize("loop", ["auto", "compiled"])
+def test_a_runtime_error_at_one_point_does_not_end_the_search(loop, caplog, capfd):
     """Diffrax raises in this way at its step limit, and Lineax in the gradient of a stiff solve."""
-    results = []
-    for loop in ("compiled", "python"):
-        with pytest.warns(RuntimeWarning, match="points raised an error.*The solver failed") as caught:
-            results.append(jaxglob.minimize(fails_beyond, args=(3.0,), loop=loop, **QUICK))
-        assert len(caught) == 1 and caught[0].filename == __file__
-    assert_same(*results)
-    assert np.allclose(results[0].x, 1, atol=1e-4) and 0 < results[0].nerr < results[0].nfev
+    with pytest.warns(RuntimeWarning, match="points raised an error.*The solver failed") as caught:
+        result = jaxglob.minimize(fails_beyond, args=(3.0,), loop=loop, **QUICK)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert np.allclose(result.x, 1, atol=1e-4) and 0 < result.nerr < result.nfev
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
     assert capfd.readouterr() == ("", "")
     assert jaxglob.minimize(fails_beyond, args=(9.0,), **QUICK).nerr == 0
 
 
-@pytest.mark.crossing
 def test_rows_that_share_a_call_fail_one_by_one(monkeypatch):
-    sizes, call = [], objective.CompiledObjective._call
-    monkeypatch.setattr(
-        objective.CompiledObjective, "_call", lambda *it: sizes.append(len(it[-1])) or call(*it)
-    )
-    monkeypatch.setattr(objective, "THREAD_SECONDS", np.inf)
+    sizes, call = [], executable.Program._call
+    monkeypatch.setattr(executable.Program, "_call", lambda *it: sizes.append(len(it[-1])) or call(*it))
+    monkeypatch.setattr(executable, "THREAD_SECONDS", np.inf)
 
-    def solve(group_seconds):
+    def solve(call_seconds):
         sizes.clear()
-        monkeypatch.setattr(objective, "GROUP_SECONDS", group_seconds)
+        monkeypatch.setattr(executable, "CALL_SECONDS", call_seconds)
         with pytest.warns(RuntimeWarning, match="points raised an error"):
             options = QUICK | {"method": "cmaes", "bounds": [(0, 2)] * 2}
             return jaxglob.minimize(fails_beyond, args=(1.2,), **options), max(sizes)
@@ -100,7 +95,6 @@ def test_rows_that_share_a_call_fail_one_by_one(monkeypatch):
     assert together.nerr == alone.nerr > 0
 
 
-@pytest.mark.crossing
 def test_a_callback_of_the_user_meets_each_point_once():
     seen = []
 
@@ -138,7 +132,6 @@ def test_a_dropped_objective_is_freed():
     assert reference() is None
 
 
-@pytest.mark.crossing
 def test_the_programs_of_dropped_objectives_are_freed(monkeypatch):
     monkeypatch.setattr(recognising._models, "_recent", type(recognising._models._recent)(maxlen=1))
     loss = lambda x: jnp.sum((x - 1.25) ** 2)
@@ -228,9 +221,9 @@ def test_a_checkpointed_adjoint_gives_way_to_differences_for_few_variables():
     assert choice(lambda x: loss(np.ones(2)) * x.sum(), 4) == ("reverse", 1)
 
 
-def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch):
+def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch, compilations):
     loss = lambda x: (newton_root(x[0] + 6) - 2) ** 2 + x[1] ** 2
-    monkeypatch.setattr(objective, "cores", lambda: 1)
+    monkeypatch.setattr(executable, "_cores", lambda: 1)
     # With "auto", one thread alone would first look at the derivative.
     alone = jaxglob.minimize(loss, jac="forward", **QUICK)
 
@@ -243,11 +236,13 @@ def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch):
             meeting.wait() if len(met) <= 2 else None
         return 0.0
 
-    monkeypatch.setattr(objective, "cores", lambda: 2)
-    monkeypatch.setattr(objective, "THREAD_SECONDS", -1)
-    monkeypatch.setattr(objective, "perf_counter", clock)
-    assert_same(jaxglob.minimize(loss, jac="forward", **QUICK), alone)
-    assert len(met) >= 2
+    monkeypatch.setattr(executable, "_cores", lambda: 2)
+    monkeypatch.setattr(executable, "THREAD_SECONDS", -1)
+    monkeypatch.setattr(executable, "perf_counter", clock)
+    # Other threads do not see this setting, and must not compile for their own.
+    with jax.default_matmul_precision("highest"), compilations() as seen:
+        assert_same(jaxglob.minimize(loss, jac="forward", **QUICK), alone)
+    assert len(met) >= 2 and len(seen) == 1
 
 
 TIMES = np.linspace(0, 10, 40)

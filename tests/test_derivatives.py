@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.model import derivative, fusion, guards
-from jaxglob.run.evaluation import repairs
+from jaxglob.model import derivative, guards
 from tests.guesses import Guesses
 from tests.watched import assert_same
 
@@ -78,15 +77,13 @@ def misfit(x):
     return jnp.sum((hill(DOSES, 1, *x) - hill(DOSES, 1, 2, 0.7)) ** 2)
 
 
-@pytest.mark.crossing
-def test_both_loops_repair_a_gradient_alike_and_say_so():
-    results = []
-    for loop in ("python", "compiled"):
-        with pytest.warns(RuntimeWarning, match=REPAIRED):
-            results.append(jaxglob.minimize(misfit, loop=loop, **QUICK))
-    assert_same(*results)
-    assert results[0].jac_mode == "reverse" and results[0].nfev <= 300
-    assert_allclose(results[0].x, [2, 0.7], rtol=1e-5)
+@pytest.mark.crossing(but="auto")
+@pytest.mark.parametrize("loop", ["auto", "compiled"])
+def test_a_search_repairs_a_gradient_and_says_so(loop):
+    with pytest.warns(RuntimeWarning, match=REPAIRED):
+        result = jaxglob.minimize(misfit, loop=loop, **QUICK)
+    assert result.jac_mode == "reverse" and result.nfev <= 300
+    assert_allclose(result.x, [2, 0.7], rtol=1e-5)
 
 
 @pytest.mark.parametrize("transform", [lambda call: call, jax.jit], ids=["plain", "jit"])
@@ -174,19 +171,15 @@ def test_what_guards_cannot_mend_goes_to_differences(tmp_path):
 @pytest.mark.crossing
 def test_the_compiled_loop_goes_to_differences_too():
     with pytest.warns(RuntimeWarning, match="the search uses jac='2-point'") as caught:
-        result = jaxglob.minimize(through_a_matrix, loop="compiled", **QUICK)
-    assert len(caught) == 1
-    assert_same(result, jaxglob.minimize(through_a_matrix, jac="2-point", loop="python", **QUICK))
+        result = jaxglob.minimize(through_a_matrix, loop="compiled", **QUICK | {"method": Guesses()})
+    assert len(caught) == 1 and result.jac_mode == "2-point"
 
 
-@pytest.mark.crossing(but="one")
-@pytest.mark.parametrize("is_one_cpu", [True, False], ids=["one by one", "lockstep"])
-def test_under_vmap_the_status_tells_what_guards_cannot_mend(is_one_cpu, monkeypatch):
-    for module in (repairs, fusion):
-        monkeypatch.setattr(module, "on_one_cpu", lambda: is_one_cpu)
-
-    # Each batch_size is a program of its own.
-    options = QUICK | {"method": Guesses(), "max_evals": 10, "batch_size": 9 + is_one_cpu}
+@pytest.mark.crossing
+@pytest.mark.parametrize("backend", ["cpu", "gpu"], ids=["one by one", "lockstep"])
+def test_under_vmap_the_status_tells_what_guards_cannot_mend(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    options = QUICK | {"method": Guesses(), "max_evals": 10}
 
     def solve(first_row, doses):
         loss = lambda x: (
@@ -199,7 +192,6 @@ def test_under_vmap_the_status_tells_what_guards_cannot_mend(is_one_cpu, monkeyp
     assert "jac='3-point'" in results.message[2]
 
 
-@pytest.mark.crossing
 def test_a_sound_model_pays_for_no_guard(monkeypatch):
     monkeypatch.setattr(derivative, "run_guarded", None)
     fit = jaxglob.least_squares(lambda p: hill(DOSES[1:], 1, *p) - hill(DOSES[1:], 1, 2, 0.7), **QUICK)

@@ -15,7 +15,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxglob
-from jaxglob.model import switch
 from tests.device_worker import CENTRE, CENTRES, solve, summary
 from tests.guesses import Guesses
 
@@ -23,7 +22,7 @@ from tests.guesses import Guesses
 def run_workers(*command_lines):
     """The report of each worker. They run at the same time, on the CPU, and reach no proxy."""
     environment = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
-    environment |= {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     with contextlib.ExitStack() as stack:
         workers = []
         for arguments in command_lines:
@@ -51,22 +50,27 @@ def assert_same(found, expected):
 
 @pytest.mark.crossing
 def test_three_devices_agree_with_one(three_devices):
-    assert_same(three_devices["plain call"], summary(solve()))
-    for case in ("sharded args", "in slices", "sharded, no devices", "sharded, in slices"):
+    for case in ("plain call", "sharded args"):
+        assert_same(three_devices[case], summary(solve()))
+    for case in ("in slices", "sharded, no devices", "sharded, compiled"):
         assert_same(three_devices[case], summary(solve(method=Guesses())))
 
 
 @pytest.mark.crossing
-def test_a_batch_under_shard_map_agrees_with_single_solves_and_is_fused(three_devices):
-    report = three_devices["one each"]
-    assert_allclose(report["fun"], [solve(centre=centre, method=Guesses()).fun for centre in CENTRES])
-    assert report["marked"] == switch.steers_kernels()
+def test_a_batch_under_shard_map_agrees_with_single_solves(three_devices):
+    expected = [solve(centre=centre, method=Guesses()).fun for centre in CENTRES]
+    assert_allclose(three_devices["one each"], expected)
+
+
+@pytest.mark.crossing
+def test_the_result_is_on_the_device_of_the_data(three_devices):
+    assert three_devices["elsewhere"] == [[1], [1]]
 
 
 @pytest.mark.crossing
 def test_derivatives_pass_through_a_shared_solve(three_devices):
-    x = np.asarray(solve(method=Guesses()).x)
-    assert_allclose(three_devices["slope"], 2 * (CENTRE - x))
+    # The slope is that of the exact minimiser, of which a search finds about half the digits.
+    assert_allclose(three_devices["slope"], 2 * (CENTRE - solve().x), atol=1e-6)
 
 
 @pytest.mark.crossing
@@ -86,7 +90,8 @@ def test_two_processes_agree_with_one():
         port = probe.getsockname()[1]
     first, second = run_workers([0, port], [1, port])
     assert first == second and first["devices"] == [1, 2]
-    assert_same(first["result"], summary(solve()))
+    for case in ("result", "sharded"):
+        assert_same(first[case], summary(solve(method=Guesses())))
 
 
 @pytest.mark.parametrize("devices", [[], 2, "cpu", [0, 1]])
@@ -114,10 +119,10 @@ def working_bytes(fun, size, **options):
 def test_batch_size_caps_the_memory():
     def heavy(x):
         """A heavier one would be evaluated point by point in any case."""
-        field = jnp.sin(x[0] * jnp.arange(60.0)[:, None] + x[1] * jnp.arange(60.0)[None])
+        field = jnp.sin(x[0] * jnp.arange(36.0)[:, None] + x[1] * jnp.arange(36.0)[None])
         return jnp.sum((field @ field) ** 2)
 
-    one_field = 8 * 60**2
+    one_field = 8 * 36**2
     method = Guesses(batch=64)
     assert working_bytes(heavy, 2, method=method) > 64 * one_field
     assert working_bytes(heavy, 2, method=method, batch_size=2) < 16 * one_field

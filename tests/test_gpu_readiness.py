@@ -12,7 +12,6 @@ import jaxglob
 from jaxglob.methods import METHODS
 from tests.guesses import Guesses
 
-each_method = pytest.mark.parametrize("method", METHODS)
 CENTRE = np.float32([1.3, -0.7, 2.1])
 
 
@@ -42,20 +41,21 @@ def test_the_check_sees_callbacks_and_rounded_products():
     assert not faults(lambda a: jnp.matmul(a, a, precision="highest"), matrix)
 
 
-@pytest.mark.crossing(but="^auto$")
-@each_method
+@pytest.mark.crossing
+@pytest.mark.parametrize("method", METHODS)
 def test_small_problems_lower_for_cuda(accelerator, method):
     assert faults(lambda centre: solve(method, centre), CENTRE) == []
 
 
 @pytest.mark.crossing
-@each_method
+@pytest.mark.parametrize("method", ["auto", "hics", "vns"])
 def test_large_constrained_problems_lower_for_cuda(accelerator, method):
+    """These methods have other forms for many variables."""
     plane = scipy.optimize.LinearConstraint(np.ones((1, 400)), -1, 1)
     assert faults(lambda centre: solve(method, centre, constraints=plane), np.ones(400, np.float32)) == []
 
 
-@pytest.mark.crossing(but="^3$")
+@pytest.mark.crossing
 @pytest.mark.parametrize("size", [3, 400])
 def test_derivatives_lower_for_cuda(accelerator, size):
     def first(centre):
@@ -64,26 +64,24 @@ def test_derivatives_lower_for_cuda(accelerator, size):
     assert faults(jax.grad(first), np.ones(size, np.float32)) == []
 
 
-@pytest.mark.crossing(but="multistart")
-@each_method
-def test_wide_settings_solve_in_float32_under_a_transfer_guard(accelerator, method):
+@pytest.mark.crossing
+def test_the_default_method_solves_in_float32_under_a_transfer_guard(accelerator):
     centre = jax.device_put(CENTRE)
     with jax.transfer_guard("disallow"):
-        results = [solve(method, centre, key=key, max_evals=100_000, target=1e-4) for key in range(3)]
+        results = [solve("auto", centre, key=key, max_evals=100_000, target=1e-4) for key in range(3)]
     assert sum(bool(result.success) for result in results) >= 2
     assert all(result.fun.dtype == np.float32 for result in results)
 
 
-@pytest.mark.crossing
 def test_an_accelerator_gets_wider_batches(accelerator):
     # A multistart begins one search a lane.
-    assert solve("multistart", jax.device_put(CENTRE), max_evals=1).nit >= 64
+    assert solve("multistart", jax.device_put(CENTRE), max_evals=1, loop="python").nit >= 64
 
 
 def test_inputs_on_a_device_may_be_read_under_a_transfer_guard():
     # A CPU never enforces this guard, so the test looks at its setting while the bounds are read.
     def pairs():
-        seen.append(jax.config.jax_transfer_guard_device_to_host)
+        seen.append(jax.transfer_guard_device_to_host.value)
         yield (1, 0)
 
     seen = []

@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxglob
 from jaxglob.api import implicit
 from jaxglob.api.faces import MOST_DENSE
+from tests.guesses import Guesses
 
 minimize = functools.partial(jaxglob.minimize, method=jaxglob.Multistart(starts=12, lanes=1))
+ended_at = functools.partial(jaxglob.minimize, method=Guesses(), max_evals=1)
 
 
 def linearised(solve):
@@ -38,6 +40,7 @@ def check_against_differences(both, p, step=1e-3, atol=1e-4):
     return value, forward
 
 
+@pytest.mark.crossing
 def test_args_closures_bounds_integers_and_aux():
     def solve(p):
         def fun(x, centre, power):
@@ -171,7 +174,7 @@ def test_second_derivatives_with_a_forward_only_objective():
         return square**2 / 4 - a * x[0]
 
     def solve(a):
-        result = minimize(fun, bounds=[(0.1, 5)], args=(a,), jac="forward")
+        result = ended_at(fun, [2.0], bounds=[(0.1, 5)], args=(a,), jac="forward")
         return jnp.stack([result.x[0], result.fun])
 
     # x = a^(1/3) and fun = -3/4 a^(4/3).
@@ -187,7 +190,7 @@ def test_an_objective_with_a_custom_vjp():
     exp.defvjp(lambda x: (exp(x), x), lambda x, cotangent: (cotangent * exp(x),))
 
     def solve(a):
-        return minimize(lambda x: exp(a * x[0]) - 2 * x[0], bounds=[(-3, 3)]).x[0]
+        return ended_at(lambda x: exp(a * x[0]) - 2 * x[0], [np.log(2)], bounds=[(-3, 3)]).x[0]
 
     assert_allclose(jax.jit(jax.grad(solve))(1.0), -1 - np.log(2), rtol=1e-5)
 
@@ -195,7 +198,7 @@ def test_an_objective_with_a_custom_vjp():
 def test_a_solve_that_is_not_differentiated_gains_no_operation(monkeypatch):
     def operations():
         fun = functools.partial(wells, tilt=0.3)  # a new function, so a new trace
-        text = jax.jit(lambda key: minimize(fun, bounds=[(-2, 2)] * 2, key=key)).lower(0).as_text()
+        text = jax.jit(lambda key: ended_at(fun, bounds=[(-2, 2)] * 2, key=key)).lower(0).as_text()
         return collections.Counter(re.findall(r"stablehlo\.(?!constant)\w+", text))
 
     with_rule = operations()

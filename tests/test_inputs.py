@@ -368,6 +368,7 @@ def test_a_complex_start_through_scipy():
     assert_allclose(scipy.optimize.minimize(distance, [0.5j], **options).x, 1 + 2j, atol=1e-6)
 
 
+@pytest.mark.crossing
 def test_complex_variables_under_grad(promotion):
     def fitted(shift):
         loss = lambda z: jnp.sum(jnp.real((z - 1j * shift) * jnp.conj(z - 1j * shift)))

@@ -1,27 +1,27 @@
-"""The move from the Python loop to the compiled one, which users should see only in the speed."""
+"""What a plain call compiles, and when."""
 
+import json
 import math
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxglob.model.switch import steers_kernels
 
 import jaxglob
 from jaxglob import Status
-from jaxglob.run import switching
-from jaxglob.run.compiled import CompiledLoop
+from jaxglob.run import stepped
 from tests.guesses import Guesses
 from tests.watched import assert_same, stop_after
 
-steered = pytest.mark.skipif(not steers_kernels(), reason="the loops may round otherwise on this jaxlib")
 TIMES = np.linspace(0, 3, 50)
 
 
 def wave(x, speed):
-    """Its products of arguments stay the same from step to step, so a compiler may move them."""
     return jnp.sum((x[0] * jnp.sin(x[1] * TIMES + speed * speed) - np.sin(5 * TIMES)) ** 2), {"x": x}
 
 
@@ -30,87 +30,78 @@ def solve(fun=wave, **options):
     return jaxglob.minimize(fun, args=(0.3,), has_aux=True, **options)
 
 
-def count_slices(monkeypatch):
-    """A list that gains the `nfev` from which the compiled loop sets out, each time that it does."""
-    counts, steps = [], CompiledLoop.steps
-    monkeypatch.setattr(
-        CompiledLoop,
-        "steps",
-        lambda loop, context, at, pause, **options: (
-            counts.append(at.nfev if at else 0) or steps(loop, context, at, pause, **options)
-        ),
-    )
-    return counts
+FIRST_CALLS = """
+import json, jax, jax.numpy as jnp, jaxglob, numpy as np
+
+def listen(event, *_, **details):
+    if event == "/jax/core/compile/backend_compile_duration":
+        seen[-1].append(details["fun_name"])
+
+jax.monitoring.register_event_duration_secs_listener(listen)
+t, box, seen = np.linspace(0, 4, 30), [(0, 5), (0, 9)], []
+y = 2 * np.sin(7 * t) + 0.1 * np.cos(40 * t**2)
+for solve, fun in [
+    (jaxglob.minimize, jaxglob.blackbox(lambda x: np.sum(x**2 + 4 * np.sin(3 * x)))),
+    (jaxglob.minimize, lambda x: jnp.sum(x**2 + 4 * jnp.sin(3 * x))),
+    (jaxglob.least_squares, lambda x: x[0] * jnp.sin(x[1] * t) - y),
+]:
+    seen.append([])
+    str(solve(fun, bounds=box))
+print(json.dumps(seen))
+"""
 
 
-def change_after(monkeypatch, evaluations):
-    monkeypatch.setattr(switching, "break_even", lambda *_: evaluations)
-
-
-@steered
-def test_a_long_search_moves_to_the_compiled_loop_once_and_keeps_its_bits(
-    monkeypatch, compilations, tmp_path
-):
-    expected = solve(loop="python")
-    change_after(monkeypatch, 1000)
-    slices = count_slices(monkeypatch)
-    with compilations() as seen:
-        found = solve()
-    assert seen == ["jit(jaxglob_search)"] and 0 < slices[0] < 400
-    assert_same(found, expected)
-    with compilations() as seen:
-        assert_same(solve(), expected)
-        assert_same(solve(loop="compiled"), expected)
-    assert seen == []
-
-    for first, second in (("python", "compiled"), ("compiled", "python")):
-        path = tmp_path / f"{first}.npz"
-        solve(loop=first, checkpoint=path, max_evals=101)
-        solve(loop=second, checkpoint=path, callback=stop_after(200))
-        assert_same(solve(loop=first, checkpoint=path), expected)
-
-
-def test_without_steering_the_change_depends_on_the_search_alone(monkeypatch, tmp_path):
-    monkeypatch.setenv("JAXGLOB_FUSE", "0")
-    change_after(monkeypatch, 200)
-    slices, options = count_slices(monkeypatch), {"method": Guesses(batch=7), "max_evals": 400}
-    expected = solve(**options)
-    # The first step at or beyond 200 evaluations, although by now the compiled loop is ready.
-    for watch in ({}, {"callback": lambda _: None}):
-        slices.clear()
-        assert_same(solve(**options, **watch), expected)
-        assert min(slices) == 203
-    for budget in (150, 201, 203, 300):
-        path = tmp_path / f"{budget}.npz"
-        solve(**options | {"max_evals": budget}, checkpoint=path)
-        slices.clear()
-        assert_same(solve(**options, checkpoint=path), expected)
-        assert min(slices) >= 200
+def test_a_plain_call_compiles_one_program_and_a_black_box_none():
+    """In a new process, where JAX has kept no small program from another test."""
+    command = [sys.executable, "-c", FIRST_CALLS]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    assert json.loads(printed) == [[], ["jit(jaxglob_objective)"], ["jit(jaxglob_objective)"]]
 
 
 @pytest.mark.crossing
-@steered
-def test_many_short_searches_move_too(monkeypatch, compilations):
-    change_after(monkeypatch, 200)
-    compiled_in = []
-    for key in range(12):
-        with compilations() as seen:
-            solve(method=Guesses(), max_evals=10, key=key)
-        compiled_in += [key] * seen.count("jit(jaxglob_search)")
-    assert len(compiled_in) == 1 and compiled_in[0] > 1
+def test_a_search_that_compiles_midway_gives_one_result(monkeypatch, compilations, tmp_path):
+    monkeypatch.setattr(stepped, "steps_before_compiling", lambda *_: 40)
+    steps, take_slice = [], stepped.SteppedCourse._slice
+    monkeypatch.setattr(
+        stepped.SteppedCourse, "_slice", lambda it: steps.append(it.run.ledger.steps) or take_slice(it)
+    )
+    in_numpy = solve(loop="python")
+    assert steps == []
+    with compilations() as seen:
+        first = solve()
+    assert seen == ["jit(jaxglob_search)"] and steps[0] == 40
+    assert first.fun == pytest.approx(in_numpy.fun)
+
+    # The program is ready now, and the slices are of other lengths.
+    steps.clear()
+    monkeypatch.setattr("jaxglob.run.compiled.STRETCH_SECONDS", 0)
+    with compilations() as seen:
+        assert_same(solve(), first)
+    assert seen == [] and steps[0] == 40
+
+    solve(checkpoint=tmp_path / "run.npz", max_evals=51)
+    solve(checkpoint=tmp_path / "run.npz", max_evals=401)
+    assert_same(solve(checkpoint=tmp_path / "run.npz"), first)
 
 
-@pytest.mark.crossing(but="auto")
+def test_either_loop_resumes_the_checkpoint_of_the_other(tmp_path):
+    options = {"method": Guesses(batch=3), "checkpoint": tmp_path / "run.npz"}
+    solve(loop="python", max_evals=20, **options)
+    assert solve(loop="compiled", callback=stop_after(21), **options).nfev > 20
+    found, expected = solve(loop="python", **options), solve(method=Guesses(batch=3))
+    assert found.nfev == expected.nfev and found.fun == pytest.approx(expected.fun)
+
+
 @pytest.mark.parametrize("loop", ["auto", "compiled"])
 def test_ctrl_c_returns_the_best_point_of_a_plain_call(loop, monkeypatch):
-    advance = switching.SwitchingCourse.advance
+    advance = stepped.SteppedCourse.advance
 
     def press_later(self, deadline):
         if self.nfev:
             signal.raise_signal(signal.SIGINT)
         advance(self, deadline)
 
-    monkeypatch.setattr(switching.SwitchingCourse, "advance", press_later)
+    monkeypatch.setattr(stepped.SteppedCourse, "advance", press_later)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.warns(UserWarning, match="interrupted"):
@@ -135,7 +126,6 @@ def test_disable_jit_changes_nothing():
         assert solve(jaxglob.blackbox(lambda x, _: (x @ x, None)), max_evals=9).nfev == 9
 
 
-@pytest.mark.crossing
 def test_a_function_that_names_a_device_is_solved():
     sharding = jnp.zeros(2).sharding
 
@@ -151,7 +141,7 @@ def test_a_function_that_names_a_device_is_solved():
         (lambda: solve(loop="fast"), "loop must be 'auto', 'python' or 'compiled'"),
         (lambda: solve(jaxglob.blackbox(wave), loop="compiled"), "cannot call a black box"),
         (jax.jit(lambda: solve(loop="python")), r"cannot be used under jax\.jit"),
-        (lambda: solve(loop="python", devices=jax.devices()), "default device"),
+        (lambda: solve(loop="python", devices=jax.devices()), "cannot share a search"),
     ],
 )
 def test_a_loop_that_cannot_be_had_is_refused(call, message):

@@ -171,7 +171,6 @@ def calls_back(x):
     return jax.pure_callback(lambda x: np.sum(x), jax.ShapeDtypeStruct((), x.dtype), x)
 
 
-@pytest.mark.crossing(but="random")
 @pytest.mark.parametrize(
     "fun",
     [

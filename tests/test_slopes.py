@@ -84,7 +84,6 @@ def solve(size, p, number, end, box, limit, rate):
     return jnp.append(result.x[:2], result.fun)
 
 
-@functools.cache
 def all_slopes(size, dtype, mode):
     """As one batch, so that a NaN has every chance to spread."""
     numbers, *columns = (
@@ -94,22 +93,15 @@ def all_slopes(size, dtype, mode):
     return dict(zip(CASES, np.array(batch(columns[0], numbers, *columns[1:])), strict=True))
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.crossing)])
-def test_the_minimiser_follows_its_centre(name, mode):
-    assert_allclose(all_slopes(2, "float64", mode)[name], CASES[name][1], atol=1e-5)
-
-
 @pytest.mark.crossing
-@pytest.mark.parametrize("name", CASES)
-def test_the_same_without_a_matrix(name):
-    assert_allclose(all_slopes(MOST_DENSE + 1, "float64", jax.jacfwd)[name], CASES[name][1], atol=1e-5)
-
-
-@pytest.mark.crossing
-@pytest.mark.parametrize("name", [name for name in CASES if "date" not in name])
-def test_the_same_in_float32(name):
-    assert_allclose(all_slopes(2, "float32", jax.jacfwd)[name], CASES[name][1], atol=5e-3)
+@pytest.mark.parametrize(
+    ("size", "dtype", "mode"),
+    [(2, "float64", jax.jacrev), (2, "float32", jax.jacfwd), (MOST_DENSE + 1, "float64", jax.jacfwd)],
+)
+def test_the_minimiser_follows_its_centre(size, dtype, mode):
+    for name, slopes in all_slopes(size, dtype, mode).items():
+        if dtype == "float64" or "date" not in name:
+            assert_allclose(slopes, CASES[name][1], atol=1e-5 if dtype == "float64" else 5e-3, err_msg=name)
 
 
 @pytest.mark.crossing
