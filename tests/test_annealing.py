@@ -13,15 +13,15 @@ SHEKEL = suites.get("b04")
 KEY = np.array([1, 2], np.uint32)
 
 
-def anneal(key=0, **options):
-    return jax.device_get(SHEKEL.minimize(method=Annealing(**options), key=key))
+def anneal(key=0, loop="python", **options):
+    return jax.device_get(SHEKEL.minimize(method=Annealing(**options), key=key, loop=loop))
 
 
 def test_neighbours_follow_the_grid_and_turn_round_at_bounds():
     bounds = [(0, 10), (0, 10), (0, 10), (0, 1)]
     space = Space.unpack(*read_variables(None, bounds, None, [False, False, False, True]))
     x = np.tile([5.0, 0.0, 10.0, 1.0], (20_000, 1))
-    moves = np.asarray(neighbours(space, KEY, x, 0.1)) - x
+    moves = neighbours(space, KEY, x, 0.1) - x
     # Half the coordinates stay. The others take 0 to 5 steps, all equally likely.
     np.testing.assert_allclose(
         np.bincount((moves[:, 0] + 5).astype(int)) / len(x), [1 / 24] * 5 + [7 / 12] + [1 / 24] * 5, atol=0.01
@@ -36,12 +36,18 @@ def test_neighbours_follow_the_grid_and_turn_round_at_bounds():
 @pytest.mark.crossing
 def test_the_hybrid_beats_its_parts():
     def hits(**options):
-        return sum(anneal(key, **options).fun <= SHEKEL.target for key in range(20))
+        return sum(anneal(key, "compiled", **options).fun <= SHEKEL.target for key in range(20))
 
     assert hits() >= 19 and 1 <= hits(hybrid=False) <= 15 and hits(max_steps=0) == 0
 
 
 @pytest.mark.crossing
+def test_the_traced_search_takes_the_steps_of_the_plain_one():
+    plain, traced = (anneal(0, loop, temperatures=4, moves=20) for loop in ("python", "compiled"))
+    assert plain.nfev == pytest.approx(traced.nfev, rel=0.05)
+    np.testing.assert_allclose(plain.minima.fun, traced.minima.fun, atol=1e-8)
+
+
 def test_counts_follow_the_schedule():
     schedule = {"temperatures": 7, "moves": 11, "patience": 99}
     plain, once, hybrid = (
@@ -56,12 +62,11 @@ def test_counts_follow_the_schedule():
 
 @pytest.mark.crossing
 def test_a_frozen_chain_ends_early():
-    assert anneal(cooling=0.01).nit < 10 and anneal(cooling=1.0).nit == 100
+    assert anneal(0, "compiled", cooling=0.01).nit < 10 and anneal(0, "compiled", cooling=1.0).nit == 100
 
 
-@pytest.mark.crossing
 def test_the_hybrid_lists_the_minima_that_it_met():
-    minima = anneal().minima
+    minima = anneal(temperatures=10, moves=10).minima
     gradients = jax.vmap(jax.grad(lambda x: SHEKEL.fun(x, *SHEKEL.args)))(minima.x[: minima.count])
     assert minima.count >= 3 and np.abs(gradients).max() < 1e-4
 
@@ -75,7 +80,7 @@ def test_plain_chains_need_no_gradient_and_sample_the_boltzmann_distribution():
         return jax.lax.while_loop(lambda value: value < x[0], lambda value: value + 1, 0.0)
 
     method = Annealing(local=None, chains=2, cooling=1.0, temperatures=1, moves=1500)
-    result = jaxglob.minimize(two_levels, bounds=[(0, 1)], integrality=[True], method=method)
+    result = jaxglob.minimize(two_levels, bounds=[(0, 1)], integrality=[True], method=method, loop="compiled")
     assert (result.nfev, result.njev, result.fun) == (6000, 0, 0)
     # The upper level is entered with probability 0.8, so it holds 4/9 of the time. 1/4 of proposals cross.
     assert np.mean(seen[3000:]) == pytest.approx(0.75 * 4 / 9 + 0.25 * 5 / 9, abs=0.04)

@@ -1,12 +1,17 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
 import jaxglob
-from jaxglob.checkpoint import storage
-from jaxglob.local.curvature import Dense, Limited, with_inverses
+from jaxglob.local.curvature import Dense, Limited
+
+
+def solve(curvature, s, y, usable, g):
+    """For one lane."""
+    with np.errstate(all="ignore"):
+        curvature, product = curvature.solve(s[None], y[None], np.array([usable]), g[None])
+    return curvature, product[0]
 
 
 def quadratic(x, matrix, centre):
@@ -28,11 +33,11 @@ def descend(fun, x0, memory, **options):
 )
 def test_secant_equation_holds_and_an_unusable_pair_changes_nothing(estimate):
     rng = np.random.default_rng(0)
-    matrix, curvature = random_matrix(rng, 5, 100), estimate(jnp.zeros(5))
+    matrix, curvature = random_matrix(rng, 5, 100), estimate(np.zeros((1, 5)))
     for s in rng.normal(size=(4, 5)):
-        curvature, product = curvature.solve(jnp.array(s), matrix @ s, jnp.bool_(True), jnp.array(matrix @ s))
+        curvature, product = solve(curvature, s, matrix @ s, True, matrix @ s)
         np.testing.assert_allclose(product, s, rtol=1e-9)
-    _, product = curvature.solve(jnp.ones(5), jnp.zeros(5), jnp.bool_(False), jnp.array(matrix @ s))
+    _, product = solve(curvature, np.ones(5), np.zeros(5), False, matrix @ s)
     np.testing.assert_allclose(product, s, rtol=1e-9)
 
 
@@ -48,37 +53,17 @@ def two_loops(pairs, g):
     return r
 
 
-@pytest.mark.parametrize("on_accelerator", [False, True])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-4)])
-def test_limited_memory_equals_the_two_loops_and_its_migration(on_accelerator, dtype, tolerance):
-    rng, solve = np.random.default_rng(0), jax.jit(Limited.solve, static_argnums=5)
-    matrix, curvature, pairs = random_matrix(rng, 12, 1e4), Limited.identity(jnp.zeros(12, dtype), 4), []
+def test_limited_memory_equals_the_two_loops(dtype, tolerance):
+    rng = np.random.default_rng(0)
+    matrix, curvature, pairs = random_matrix(rng, 12, 1e4), Limited.identity(np.zeros((1, 12), dtype), 4), []
     for number in range(14):
         s, g, usable = 0.3**number * rng.normal(size=12), rng.normal(size=12), np.bool_(number % 5 != 3)
         pairs += [(s, matrix @ s)] if usable else []
-        curvature, product = solve(curvature, dtype(s), dtype(matrix @ s), usable, dtype(g), on_accelerator)
+        curvature, product = solve(curvature, dtype(s), dtype(matrix @ s), usable, dtype(g))
         wanted = two_loops(pairs[-4:], g)
         np.testing.assert_allclose(product, wanted, atol=tolerance * np.abs(wanted).max())
-        stored = {
-            f"run.curvature.{name}": np.asarray(leaf)[None] for name, leaf in curvature._asdict().items()
-        }
-        inverse = stored.pop("run.curvature.inverse")
-        migrated = with_inverses(stored)["run.curvature.inverse"]
-        assert migrated.dtype == dtype
-        np.testing.assert_allclose(migrated, inverse, rtol=100 * tolerance, atol=tolerance)
-
-
-@pytest.mark.crossing
-def test_a_checkpoint_without_the_inverse_goes_on_as_an_unbroken_search(tmp_path):
-    rng, path = np.random.default_rng(0), tmp_path / "search.npz"
-    args, x0 = (random_matrix(rng, 12, 1000), rng.uniform(-2, 2, 12)), rng.uniform(-1, 1, 12)
-    descend(quadratic, x0, 10, args=args, max_evals=15, checkpoint=path)
-    arrays = {name: array for name, array in storage.read(path).items() if not name.endswith(".inverse")}
-    header = storage.from_json(arrays["header"])
-    header["migrations"] = jaxglob.Multistart.migrations.index(with_inverses)
-    storage.write(path, arrays | {"header": storage.to_json(header)})
-    resumed = descend(quadratic, x0, 10, args=args, max_evals=25, checkpoint=path)
-    np.testing.assert_allclose(resumed.x, descend(quadratic, x0, 10, args=args, max_evals=25).x, rtol=1e-8)
+        assert product.dtype == dtype
 
 
 @pytest.mark.crossing
@@ -99,7 +84,6 @@ def test_active_bounds_are_found_as_cheaply_as_by_lbfgsb(memory):
     assert np.exp(np.mean(np.log(ratios))) < 1.2
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize("memory", [0, 10])
 def test_float32_copes_with_huge_and_tiny_values(memory):
     def scaled_valley(x, factor):

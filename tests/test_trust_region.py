@@ -1,12 +1,12 @@
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
 import jaxglob
+from jaxglob.backend import matvec, take
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.local.solver import CONVERGED, SEARCHING
 from jaxglob.local.sr1 import DenseSR1, LimitedSR1
@@ -16,24 +16,43 @@ from jaxglob.problem.space import Space
 SIZE = 6
 
 
+@pytest.fixture(autouse=True)
+def silent_infinities():
+    """As inside the driver."""
+    with np.errstate(all="ignore"):
+        yield
+
+
 def symmetric(rng, low, high):
     rotation = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
     return rotation * rng.uniform(low, high, SIZE) @ rotation.T
 
 
-@jax.jit
-def subproblem(hessian, gradient, lower, upper, free):
-    return truncated_cg(lambda vector: hessian @ vector, gradient, lower, upper, free, 2 * SIZE)
+def subproblems(hessians, gradients, lower, upper, free):
+    return truncated_cg(functools.partial(matvec, hessians), gradients, lower, upper, free, 2 * SIZE)
 
 
-def test_steps_stay_in_the_ball_and_the_box_and_beat_steepest_descent():
+def subproblem(*model):
+    return take(subproblems(*(part[None] for part in model)), 0)
+
+
+def random_models():
     rng = np.random.default_rng(0)
     for _ in range(200):
         hessian, free = symmetric(rng, rng.choice([-3, 0.1]), 8), rng.random(SIZE) < 0.8
         gradient = rng.normal(size=SIZE)
         gradient /= np.linalg.norm(gradient)
-        lower, upper = -rng.exponential(0.5, SIZE), rng.exponential(0.5, SIZE)
-        step, decrease = jax.device_get(subproblem(hessian, gradient, lower, upper, free))
+        yield hessian, gradient, -rng.exponential(0.5, SIZE), rng.exponential(0.5, SIZE), free
+
+
+def test_a_lane_takes_the_step_that_it_would_take_alone():
+    steps, _ = subproblems(*map(np.stack, zip(*random_models(), strict=True)))
+    np.testing.assert_allclose(steps, [subproblem(*model)[0] for model in random_models()], atol=1e-12)
+
+
+def test_steps_stay_in_the_ball_and_the_box_and_beat_steepest_descent():
+    for hessian, gradient, lower, upper, free in random_models():
+        step, decrease = subproblem(hessian, gradient, lower, upper, free)
         assert np.linalg.norm(step) <= 1 + 1e-12 and not step[~free].any()
         assert np.all((lower - 1e-15 <= step) & (step <= upper + 1e-15))
         assert decrease == pytest.approx(-gradient @ step - step @ hessian @ step / 2)
@@ -50,18 +69,24 @@ def test_a_convex_model_gives_the_newton_step_and_a_concave_one_the_sphere():
     assert np.linalg.norm(subproblem(-hessian, gradient, *no_box)[0]) == pytest.approx(1)
 
 
-update = jax.jit(lambda estimate, s, y: estimate.update(s, y, jnp.bool_(True)))
-as_matrix = jax.jit(lambda estimate: jax.vmap(estimate.times)(jnp.eye(SIZE)))
+def update(estimate, s, y):
+    return estimate.update(s[None], y[None], np.array([True]))
+
+
+def as_matrix(estimate):
+    return estimate.times(np.eye(SIZE))
+
+
 both_forms = pytest.mark.parametrize("identity", [DenseSR1.identity, lambda x: LimitedSR1.identity(x, SIZE)])
 
 
 @both_forms
 def test_sr1_recovers_an_indefinite_hessian_from_n_steps(identity):
     rng = np.random.default_rng(2)
-    hessian, estimate = symmetric(rng, -9, 9), identity(np.zeros(SIZE))
+    hessian, estimate = symmetric(rng, -9, 9), identity(np.zeros((1, SIZE)))
     for s in rng.normal(size=(SIZE, SIZE)):
         estimate = update(estimate, s, hessian @ s)
-        np.testing.assert_allclose(np.asarray(as_matrix(estimate)) @ s, hessian @ s, atol=1e-9)
+        np.testing.assert_allclose(as_matrix(estimate) @ s, hessian @ s, atol=1e-9)
     assert np.linalg.eigvalsh(hessian)[0] < 0
     np.testing.assert_allclose(as_matrix(estimate), hessian, atol=1e-8)
 
@@ -70,31 +95,28 @@ def test_sr1_recovers_an_indefinite_hessian_from_n_steps(identity):
 def test_sr1_skips_degenerate_pairs(identity):
     first, second = np.eye(SIZE)[:2]
     for s, y in [(0 * first, 0 * first), (0 * first, second), (first, np.full(SIZE, np.inf))]:
-        np.testing.assert_array_equal(as_matrix(update(identity(first), s, y)), np.eye(SIZE))
+        np.testing.assert_array_equal(as_matrix(update(identity(first[None]), s, y)), np.eye(SIZE))
 
 
 def test_sr1_skips_a_misfit_that_is_orthogonal_to_the_step():
     first, second = np.eye(SIZE)[:2]
-    estimate = update(DenseSR1.identity(first), first, (1 + 1e-10) * first + second)
-    np.testing.assert_array_equal(estimate.matrix, np.eye(SIZE))
+    estimate = update(DenseSR1.identity(first[None]), first, (1 + 1e-10) * first + second)
+    np.testing.assert_array_equal(estimate.matrix[0], np.eye(SIZE))
 
 
-@jax.jit
 def second_iterate(gradient, trial_value):
     """From x = 0, where f = 0, with the radius 1: the first trial, and the lane once it has that value."""
-    one = jnp.ones(1)
-    space = Space(-jnp.inf * one, jnp.inf * one, -one, one, 2 * one, None, None, jnp.bool_(True))
+    one = np.ones(1)
+    space = Space(-np.inf * one, np.inf * one, -one, one, 2 * one[None], None, None, np.True_)
     task, solver = Task(space, np.zeros(0, bool), 0.0, 1, False), jaxglob.TrustRegion(first_radius=1)
 
     def step(lane, value):
-        sound = jnp.isfinite(value)
-        slope = jnp.where(sound, gradient * one, 0)
-        lane = solver.step(task, lane, Reply(lane.trial, jnp.bool_(True), value, 0.0, one[:0], sound, slope))
-        return lane, lane.trial
+        sound = np.isfinite(value * one)
+        slope = np.where(sound, gradient, 0)[None]
+        return solver.step(task, lane, Reply(lane.trial, one > 0, value * one, 0 * one, None, sound, slope))
 
-    lane = solver.start(task, 0 * one)
-    lane, trials = jax.lax.scan(step, lane._replace(status=jnp.asarray(0)), jnp.array([0.0, trial_value]))
-    return trials[0, 0], lane
+    first = step(solver.start(task, 0 * one[None]), 0.0)
+    return first.trial[0, 0], take(step(first, trial_value), 0)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +134,7 @@ def second_iterate(gradient, trial_value):
     ],
 )
 def test_radius_rule(value, x, radius):
-    trial, lane = jax.device_get(second_iterate(-2.5, value))
+    trial, lane = second_iterate(-2.5, value)
     assert (trial, lane.x[0], lane.memory.radius) == pytest.approx((1, x, radius))
     assert lane.status == SEARCHING
 
@@ -126,7 +148,6 @@ def least_squares(x, matrix, data, units, factor):
     return factor * jnp.sum((matrix @ (x / units) - data) ** 2)
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize(("spread", "factor"), [(0, 1), (4, 1), (0, 1e25), (0, 1e-25)])
 def test_bounded_least_squares_in_float32_whatever_the_units(spread, factor):
     rng, single = np.random.default_rng(3), functools.partial(np.asarray, dtype=np.float32)

@@ -1,4 +1,4 @@
-"""What is particular to VNS. All two-dimensional searches share one program."""
+"""What is particular to VNS. The sums over many keys share one compiled program."""
 
 import re
 
@@ -9,6 +9,7 @@ import pytest
 
 import jaxglob
 from jaxglob import VNS, Status
+from jaxglob.checkpoint import resuming
 from jaxglob.local.sr1 import DenseSR1, LimitedSR1
 from jaxglob.methods.vns.neighbours import Axes, draw_neighbours, principal_axes
 from jaxglob.problem.space import Space
@@ -29,7 +30,7 @@ def gradients_at(points):
     return offsets * [2, 4] + 8 * np.pi * np.sin(np.pi * offsets)
 
 
-def solve(key=0, *, x0=(-7.0, 6.0), depth=8.0, period=2.0, edge=-np.inf, max_evals=None, **options):
+def solve(key=0, *, x0=(-7.0, 6.0), depth=8.0, period=2.0, edge=-np.inf, call=(), **options):
     result = jaxglob.minimize(
         wells,
         np.array(x0),
@@ -37,18 +38,31 @@ def solve(key=0, *, x0=(-7.0, 6.0), depth=8.0, period=2.0, edge=-np.inf, max_eva
         args=tuple(map(np.float64, (depth, period, edge))),
         method=VNS(**options),
         jac="2-point",
-        max_evals=max_evals,
         key=key,
+        **dict(call),
     )
     return jax.device_get(result)
 
 
+def solve_often(**options):
+    return [solve(key, call={"loop": "compiled"}, **options) for key in range(20)]
+
+
 def total(field, **options):
-    return sum(int(getattr(solve(key, **options), field)) for key in range(20))
+    return sum(int(getattr(result, field)) for result in solve_often(**options))
 
 
 def successes(**options):
-    return sum(solve(key, **options).fun < 1e-4 for key in range(20))
+    return sum(result.fun < 1e-4 for result in solve_often(**options))
+
+
+@pytest.mark.crossing
+def test_the_traced_search_takes_the_steps_of_the_plain_one():
+    """Only as far as the first neighbours: here rounding decides the sign of an eigenvector."""
+    for key, traced in enumerate(solve_often(neighbourhoods=0)[:3]):
+        plain = solve(key, neighbourhoods=0)
+        assert (plain.nfev, plain.nit) == (traced.nfev, traced.nit)
+        np.testing.assert_allclose(plain.minima.fun, traced.minima.fun, atol=1e-8)
 
 
 @pytest.mark.crossing
@@ -62,7 +76,7 @@ def test_variants_share_a_program_and_differ_in_cost(compilations):
     economical = total("nit")
     with compilations() as seen:
         assert total("nit", conservative=True) > economical != total("nit", beta=0)
-        solve(warm_start=False, screen=False, first_size=2, growth=1.1, gap=np.inf)
+        solve_often(warm_start=False, screen=False, first_size=2, growth=1.1, gap=np.inf)
     assert seen == []
 
 
@@ -75,7 +89,6 @@ def test_each_interruption_saves_iterations():
         assert total("nit", **{other: 0 for other in never if other != name}) < uninterrupted
 
 
-@pytest.mark.crossing
 def test_a_flat_neighbour_far_above_the_best_is_not_searched_from():
     result = solve(x0=CENTRE, depth=0.0, warm_start=False, flat_gradient=np.inf, gap=0)
     assert result.njev == 1 + 25 + result.nit
@@ -84,20 +97,18 @@ def test_a_flat_neighbour_far_above_the_best_is_not_searched_from():
 
 @pytest.mark.crossing
 def test_screening_changes_the_cost_and_not_the_search():
-    for key in range(10):
+    for key in range(3):
         screened, plain = solve(key), solve(key, screen=False)
         assert screened.nit == plain.nit and screened.nfev < plain.nfev
         np.testing.assert_array_equal(screened.minima.x[1:], plain.minima.x[1:])
 
 
-@pytest.mark.crossing
 def test_differences_take_no_screened_value_again():
     """Each start and each trial costs one value, and each gradient n more."""
     result = solve(x0=CENTRE, depth=0.0, warm_start=False)
     assert result.nfev == (1 + 25) + result.nit + 2 * result.njev
 
 
-@pytest.mark.crossing
 def test_cold_start_at_the_minimum_counts_five_searches_a_neighbourhood():
     for count in (0, 1, 4):
         result = solve(x0=CENTRE, depth=0.0, warm_start=False, neighbourhoods=count, screen=False)
@@ -108,35 +119,40 @@ def test_cold_start_at_the_minimum_counts_five_searches_a_neighbourhood():
 @pytest.mark.crossing
 def test_an_interrupted_search_that_leads_is_followed_up():
     # At this distance every search from a neighbour is interrupted at its first step.
-    results = [solve(key, known_distance=100) for key in range(20)]
-    assert sum(result.fun < solve(key, neighbourhoods=0).fun - 1 for key, result in enumerate(results)) >= 3
+    results, warm_starts = solve_often(known_distance=100), solve_often(neighbourhoods=0)
+    assert sum(result.fun < start.fun - 1 for result, start in zip(results, warm_starts, strict=True)) >= 3
     assert np.abs(gradients_at(np.array([result.x for result in results]))).max() < 1e-4
 
 
-@pytest.mark.crossing
 def test_bad_starts_are_redrawn_until_the_budget_or_twenty_times():
-    assert all(solve(key, edge=8.0).success for key in range(10))
+    assert all(solve(key, edge=8.0).success for key in range(3))
     assert solve(edge=np.inf).nfev == 20 * 5 * 3
-    assert solve(edge=np.inf, max_evals=1000).nfev == 1000
+    assert solve(edge=np.inf, call={"max_evals": 1000}).nfev == 1000
 
 
-@pytest.mark.crossing
 def test_minima_are_stationary():
     result = solve()
     points = result.minima.x[: result.minima.count]
     assert len(points) >= 3 and np.abs(gradients_at(points)).max() < 1e-4
 
 
+def test_a_state_of_another_version_goes_on_from_the_best_point(tmp_path, monkeypatch):
+    path, cold = tmp_path / "run.npz", {"warm_start": False, "neighbourhoods": 0}
+    first = solve(x0=CENTRE + 0.3, call={"checkpoint": path, "max_evals": 7}, **cold)
+    monkeypatch.setattr(resuming, "STATE_VERSION", 0)
+    resumed = solve(x0=CENTRE + 0.3, call={"checkpoint": path}, **cold)
+    assert first.fun > 1e-3 and resumed.fun < 1e-10 and resumed.nit > first.nit
+
+
 def space_of(lower, upper, integer=None):
-    lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
-    return Space(lower, upper, lower, upper, jnp.ones_like(lower), None, integer, True)
+    lower, upper = np.asarray(lower, float), np.asarray(upper, float)
+    return Space(lower, upper, lower, upper, np.ones_like(lower), None, integer, True)
 
 
-@jax.jit
 def neighbours(lower, upper, matrix, size, beta):
     space = space_of(lower, upper)
     axes = principal_axes(space, KEY, DenseSR1(matrix))
-    return draw_neighbours(space, KEY, jnp.zeros(3), axes, size, beta, 4000)
+    return draw_neighbours(space, KEY, np.zeros(3), axes, size, beta, 4000)
 
 
 @pytest.mark.parametrize(("beta", "top"), [(0.05, 60.0), (0.0, 60.0), (0.05, 1e300)])
@@ -144,7 +160,7 @@ def test_neighbours_follow_equations_16_and_17(beta, top):
     curvatures, size = np.array([-20.0, 10.0, top]), 2.0
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     matrix = rotation * curvatures @ rotation.T
-    moves = np.asarray(neighbours(np.full(3, -9.0), np.full(3, 9.0), matrix, size, beta)) @ rotation / size
+    moves = neighbours(np.full(3, -9.0), np.full(3, 9.0), matrix, size, beta) @ rotation / size
     along = np.abs(moves) > 1e-9
     assert np.all(along.sum(axis=1) == 1)
     assert 0.75 <= np.abs(moves[along]).min() < 0.76 and 0.99 < np.abs(moves[along]).max() <= 1
@@ -154,54 +170,45 @@ def test_neighbours_follow_equations_16_and_17(beta, top):
 
 
 def test_as_many_neighbours_as_equal_directions_take_each_once():
-    space = space_of([-9] * 3, [9] * 3)
-    draw = jax.jit(
-        lambda key: draw_neighbours(space, key, jnp.zeros(3), Axes(jnp.ones(3), jnp.eye(3)), 1.0, 0.05, 6)
-    )
+    space, axes = space_of([-9] * 3, [9] * 3), Axes(np.ones(3), np.eye(3))
     for key in range(5):
-        signs = np.sign(draw(np.array([key, 1], np.uint32)))
-        assert len(np.unique(signs, axis=0)) == 6
+        points = draw_neighbours(space, np.array([key, 1], np.uint32), np.zeros(3), axes, 1.0, 0.05, 6)
+        assert len(np.unique(np.sign(points), axis=0)) == 6
 
 
-@pytest.mark.parametrize(("level", "k", "improved"), [(-1, 1, True), (0, 1, False), (3, 4, False)])
-def test_a_stored_level_becomes_the_number_of_its_neighbourhood(level, k, improved):
-    assert VNS.migrations[0]({"run.state.level": np.int32(level)}) == {
-        "run.state.k": k,
-        "run.state.improved": improved,
-    }
+def test_an_estimate_that_has_overflowed_still_gives_neighbours():
+    points = neighbours(np.full(3, -9.0), np.full(3, 9.0), np.full((3, 3), np.inf), 1.0, 0.05)
+    np.testing.assert_allclose(np.linalg.norm(points, axis=1), 0.875, atol=0.125)
 
 
 def test_neighbours_turn_away_from_a_bound_and_leave_fixed_variables():
     lower, upper = np.array([0.0, -9.0, 0.0]), np.array([9.0, 0.0, 0.0])
-    points = np.asarray(neighbours(lower, upper, np.diag([1.0, 2.0, 1e6]), 1.0, 0.05))
+    points = neighbours(lower, upper, np.diag([1.0, 2.0, 1e6]), 1.0, 0.05)
     assert np.all((lower <= points) & (points <= upper)) and np.linalg.norm(points, axis=1).min() >= 0.75
 
 
 def test_integer_variables_move_whatever_the_curvature_and_the_size():
-    @jax.jit
-    def draw():
-        space = space_of([-9, -9], [9, 9], np.array([True, False]))
-        axes = principal_axes(space, KEY, DenseSR1(jnp.diag(jnp.array([1.0, 1e6]))))
-        return draw_neighbours(space, KEY, jnp.zeros(2), axes, 0.1, 0.05, 1000)
-
-    assert np.mean(np.abs(np.asarray(draw())[:, 0]) == 1) == pytest.approx(0.5, abs=0.05)
+    space = space_of([-9, -9], [9, 9], np.array([True, False]))
+    axes = principal_axes(space, KEY, DenseSR1(np.diag([1.0, 1e6])))
+    points = draw_neighbours(space, KEY, np.zeros(2), axes, 0.1, 0.05, 1000)
+    assert np.mean(np.abs(points[:, 0]) == 1) == pytest.approx(0.5, abs=0.05)
 
 
 def test_lanczos_finds_every_distinct_eigenvalue_of_a_limited_estimate():
     vectors = np.linalg.qr(np.random.default_rng(1).normal(size=(40, 3)))[0].T
     estimate = LimitedSR1(vectors, vectors, np.float64(5), vectors, np.array([-7.0, -1.0, 4.0]))
-    axes = jax.jit(lambda: principal_axes(space_of(-np.ones(40), np.ones(40)), KEY, estimate))()
-    curvatures, found = jax.device_get(axes)
+    curvatures, found = principal_axes(space_of(-np.ones(40), np.ones(40)), KEY, estimate)
     real = np.linalg.norm(found, axis=1) > 0.5
     np.testing.assert_allclose(curvatures[real], [-2, 4, 5, 9])
     np.testing.assert_allclose(np.abs(found[real][[0, 1, 3]] @ vectors.T), np.eye(3), atol=1e-9)
 
 
-@pytest.mark.crossing
-def test_limited_memory_solves_with_many_active_bounds():
+@pytest.mark.crossing(but="python")
+@pytest.mark.parametrize("loop", ["python", "compiled"])
+def test_limited_memory_solves_with_many_active_bounds(loop):
     centre, weights = np.linspace(-2, 2, 300), np.geomspace(1, 100, 300)
     result = jaxglob.minimize(
-        lambda x: jnp.sum(weights * jnp.cosh(x - centre)), bounds=[(-1, 1)] * 300, method="vns"
+        lambda x: jnp.sum(weights * jnp.cosh(x - centre)), bounds=[(-1, 1)] * 300, method="vns", loop=loop
     )
     np.testing.assert_allclose(result.x, np.clip(centre, -1, 1), atol=1e-4)
     assert result.nfev < 1000

@@ -45,7 +45,7 @@ SOURCE = {
 
 Study = dict[str, list[Runs]]
 
-# These runs are long enough to need the compiled loop, so the other one would only be a second compilation.
+# The runs are many and long, so compiling them from the first step pays.
 solve = functools.partial(repeat, loop="compiled")
 
 

@@ -122,6 +122,9 @@ class Annealing(Method):
             return annealing
         return *annealing, Evaluate(self.ask_trials, self.descend, gradient=True)
 
+    def hot_stages(self, task: Task) -> Sequence[int]:
+        return (WALK,) if self.local is None else (WALK, DESCEND)
+
     def propose(self, task: Task, state: State) -> tuple[State, Query]:
         key, draw = random.split(state.key)
         operands = task.space, draw, state.chains.x, self.grid_step
