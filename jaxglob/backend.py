@@ -17,7 +17,8 @@ Array = Any
 """Of NumPy or of JAX."""
 Tree = TypeVar("Tree")
 
-_ON_HOST = (np.ndarray, np.generic, int, float)
+_OF_NUMPY = (np.ndarray, np.generic)
+_ON_HOST = (*_OF_NUMPY, int, float)
 
 
 def namespace(array: Array) -> ModuleType:
@@ -27,7 +28,7 @@ def namespace(array: Array) -> ModuleType:
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """`where` over a pytree, with `condition` matched to the leading axes of each leaf."""
     xp = namespace(condition)
-    if xp is np and np.ndim(condition) == 0:
+    if xp is np and not getattr(condition, "ndim", 0):
         return chosen if condition else otherwise
 
     def where(first: Array, second: Array) -> Array:
@@ -36,7 +37,9 @@ def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
         trailing = max(getattr(first, "ndim", 0), getattr(second, "ndim", 0)) - condition.ndim
         return xp.where(condition[(..., *(None,) * trailing)], first, second)
 
-    return jax.tree.map(where, chosen, otherwise)
+    return (
+        where(chosen, otherwise) if isinstance(chosen, np.ndarray) else jax.tree.map(where, chosen, otherwise)
+    )
 
 
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -76,7 +79,7 @@ def repeat(xp: ModuleType, count: Array, step: Callable[[Array, Tree], Tree], ca
 def for_rows(chosen: Array, step: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     """`carry = step(row, carry)` for each chosen row in turn."""
     xp = namespace(chosen)
-    rows = np.flatnonzero(chosen) if xp is np else jnp.argsort(~chosen)
+    rows = chosen.nonzero()[0] if xp is np else jnp.argsort(~chosen)
     return repeat(xp, chosen.sum(), lambda number, old: step(rows[number], old), carry)
 
 
@@ -84,7 +87,7 @@ def on_rows(chosen: Array, update: Callable[..., Tree], tree: Tree, *others: Any
     """`update(tree, *others)` in the chosen rows of every leaf. NumPy does no work for the rest."""
     if namespace(chosen) is not np:
         return select(chosen, cast_like(update(tree, *others), tree), tree)
-    rows = np.flatnonzero(chosen)
+    rows = chosen.nonzero()[0]
     if len(rows) in (0, len(chosen)):
         return update(tree, *others) if len(rows) else tree
     return jax.tree.map(lambda old, new: put(old, rows, new), tree, update(*take((tree, *others), rows)))
@@ -108,7 +111,7 @@ def cast_like(new: Any, old: Tree) -> Tree:
     """`new` in the dtypes of `old`. Parts that have not changed cost nothing."""
     if new is old:
         return old
-    if isinstance(old, np.ndarray | np.generic):
+    if isinstance(old, _OF_NUMPY):
         return np.asarray(new, old.dtype)[()]  # type: ignore[return-value]
     if isinstance(old, tuple):
         return getattr(old, "_make", tuple)(map(cast_like, new, old))  # type: ignore[return-value]

@@ -26,7 +26,7 @@ MOST_ROWS, MOST_ELEMENTS = 256, 2**14
 """Of one call on a CPU. The rows that are not wanted cost only their zeros."""
 CALL_SECONDS = 0.02
 """A call takes no more rows than fill this time, since Ctrl-C must wait for it."""
-THREAD_SECONDS = 1e-3
+THREAD_SECONDS = 3e-3
 """Rows that take longer than this in all are worth sharing among threads."""
 
 Outcome = Outputs | Exception
@@ -166,7 +166,8 @@ def jaxglob_objective(at: Any, is_wide: bool, inputs: Inputs, points: jax.Array,
 
 
 def _on_host(leaf: jax.Array) -> Any:
-    return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) else np.asarray(leaf)
+    """Random keys stay with JAX."""
+    return np.asarray(leaf) if isinstance(leaf.dtype, np.dtype) else leaf
 
 
 def _joined(*parts: Any) -> Any:

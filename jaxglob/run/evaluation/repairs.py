@@ -19,6 +19,8 @@ from jaxglob.run.evaluation.chunks import Setup, evaluate_rows
 def repaired(first: Outputs, live: Array, guarded: Callable[[Array], Outputs]) -> tuple[Outputs, Array]:
     """With the derivatives that `guarded` gives for the rows at fault, and whether there were any."""
     xp = namespace(first.value)
+    if xp is np and np.isfinite(first.gradient).all() and np.isfinite(first.jacobian).all():
+        return first, False
 
     def are_finite(*arrays: Array) -> Array:
         rows = [xp.isfinite(array).reshape(len(live), -1).all(axis=1) for array in arrays if array.size]
