@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -23,12 +23,19 @@ _HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 _SEQUENCES = ("bounds", "start_region", "starts", "constraints")
 
 
+def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options that can be read twice, which `bounds=zip(lower, upper)` would not survive."""
+    return {
+        name: list(value) if name in _SEQUENCES and isinstance(value, Iterator) else value
+        for name, value in options.items()
+    }
+
+
 def in_precision(run: Callable[[Call], Outcome], fun: Any, x0: Any, **options: Any) -> Outcome:
     """`run` the call that the arguments of `minimize` make: in float64, or else on data that float32 can hold."""
     if jax.enable_x64.value:
         return run(traced(prepare(fun, x0, **options)))
-    # They may be read twice, which `bounds=zip(lower, upper)` would not survive.
-    options |= {name: list(options[name]) for name in _SEQUENCES if isinstance(options[name], Iterator)}
+    options = reusable(options)
     # Inside a trace, x64 would clash with the arrays of the caller.
     if default_platform() in _HAVE_FLOAT64 and not is_transformed():
         with jax.enable_x64(True):
