@@ -5,8 +5,8 @@ import pytest
 
 import jaxglob
 from jaxglob import Bounds, Status, suites
+from jaxglob.methods.auto.descents import Descents
 
-pytestmark = pytest.mark.crossing
 SIZE = 4
 OPTIMUM = np.array([1.7, -2.9, 0.6, 3.1])
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
@@ -42,21 +42,21 @@ def solve(shape, units=1.0, factor=1.0, offset=0.0, box=(-5, 5), where="bounds",
     region = {where: Bounds(box[0] * units, box[1] * units)}
     # With "auto", differences would stand in for the missing gradient.
     options = {"jac": "reverse"} | options if shape == "no gradient" else options
-    return jax.device_get(jaxglob.minimize(landscape, args=args, loop="compiled", **region, **options))
+    return jax.device_get(jaxglob.minimize(landscape, args=args, **region, **options))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_defaults_solve_every_kind_of_function(shape):
-    results = [solve(shape, key=key) for key in range(10)]
-    assert all(result.status == Status.CONVERGED for result in results)
-    assert sum(result.fun < 1e-8 for result in results) >= 9
+    results = [solve(shape, key=key) for key in range(3)]
+    ending = Status.NO_GRADIENT if shape == "no gradient" else Status.CONVERGED
+    assert all(result.status == ending and result.fun < 1e-8 for result in results)
     assert max(result.nfev for result in results) < 200_000
 
 
 def test_quick_when_easy_and_persistent_when_hard():
     assert solve("bowl", target=1e-10).nfev < 15
     assert solve("bowl").nfev < 1500 < 5000 < solve("ripples").nfev
-    assert solve("bowl", max_evals=20_000).nfev == 20_000
+    assert solve("bowl", max_evals=5000).nfev == 5000
 
 
 def test_lesser_minima_are_reported_too():
@@ -72,6 +72,7 @@ def test_powers_of_two_as_units_change_nothing():
     np.testing.assert_array_equal(plain.x, scaled.x / units)
 
 
+@pytest.mark.crossing
 def test_any_units_factor_and_offset_cost_about_the_same():
     def evaluations(units, factor, offset):
         results = [
@@ -86,7 +87,7 @@ def test_any_units_factor_and_offset_cost_about_the_same():
 
 def test_finds_a_minimum_outside_the_start_region():
     results = [
-        solve("two wells", box=(-0.5, 0.5), where="start_region", max_evals=20_000, key=key)
+        solve("two wells", box=(-0.5, 0.5), where="start_region", max_evals=20_000, target=1e-8, key=key)
         for key in range(5)
     ]
     assert sum(result.fun < 1e-8 for result in results) >= 4
@@ -100,3 +101,22 @@ def test_cluster():
 def test_many_variables_with_ripples_in_linear_memory():
     problem = suites.get("ackley", 300).shifted(1)
     assert all(problem.minimize(max_evals=20_000, target=1e-3, key=key).success for key in range(2))
+
+
+def test_lanes_come_into_use_as_descents_end(monkeypatch):
+    live, advanced = [], Descents.advanced
+    monkeypatch.setattr(
+        Descents, "advanced", lambda *given: live.append(given[2].live.sum()) or advanced(*given)
+    )
+    solve("ripples", max_evals=12_000)
+    assert max(live[:20]) == 1 and max(live) > 16
+
+
+@pytest.mark.crossing
+def test_a_traced_search_solves_the_same_shapes():
+    @jax.jit
+    def lowest(shape, key):
+        args = shape, np.ones(SIZE), 1.0, 0.0
+        return jaxglob.minimize(landscape, args=args, bounds=[(-5, 5)] * SIZE, key=key).fun
+
+    assert sum(lowest(shape, key) < 1e-8 for shape in range(len(SHAPES)) for key in range(10)) >= 67

@@ -1,4 +1,4 @@
-"""`minimize` on sums of squares whose data are dates. The models run in NumPy, so that they share their solvers."""
+"""`minimize` on sums of squares whose data are dates."""
 
 import numpy as np
 import pytest

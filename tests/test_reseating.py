@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxglob.methods.auto.chain import Chain
 
 import jaxglob
 from benchmarks.real import simulated
 from benchmarks.real.reference import reference_of
 from jaxglob.checkpoint import storage
+from jaxglob.methods.auto.proposers.chains import Chains
 
 
 def solve(case, **options):
@@ -25,7 +25,6 @@ def models_as_users_write_them():
         yield
 
 
-@pytest.mark.crossing(but="sinusoid")
 @pytest.mark.parametrize(
     "make",
     [simulated.sinusoid, simulated.periodic_counts, simulated.gaussian_peaks, simulated.oscillators],
@@ -41,10 +40,9 @@ def test_a_search_that_is_cut_short_in_its_first_sweep_is_not_confirmed():
     assert not solve(simulated.sinusoid(np.random.default_rng(1)), max_evals=2000).confirmed
 
 
-@pytest.mark.crossing
 def test_the_survey_finds_the_linear_variables_and_the_terms(tmp_path):
     solve(simulated.gaussian_peaks(np.random.default_rng(1)), max_evals=600, checkpoint=tmp_path / "run.npz")
-    coupled = storage.read(tmp_path / "run.npz")["run.state.survey.coupled"]
+    coupled = storage.read(tmp_path / "run.npz")["run.state.findings.survey.terms.coupled"]
     # Within a peak all pairs act together, except a height with itself.
     one_peak = np.array([[0, 1, 1], [1, 1, 1], [1, 1, 1]])
     np.testing.assert_array_equal(coupled, np.pad(np.kron(np.eye(4), one_peak), (0, 4)))
@@ -70,6 +68,8 @@ def test_a_sweep_is_as_fine_as_its_variable_needs():
     [(20, 0, 10, True), (20, 0, 200, False), (20, 2, 200, True), (4, 2, 10, True), (20, 7, 10, False)],
 )
 def test_sweeps_give_way_where_many_variables_have_ripples(size, fine, spent, is_due):
-    reseating = SimpleNamespace(is_fine=jnp.arange(size) < fine)
-    chain = Chain(reseating, None, False, 0, 0, None, None, spent=spent, due_at=0)
-    assert chain.is_due(SimpleNamespace(space=SimpleNamespace(n=size)), 100) == is_due
+    chains = Chains(
+        SimpleNamespace(is_fine=np.arange(size) < fine), None, None, None, 0, spent=np.int32(spent)
+    )
+    findings = SimpleNamespace(work=100, has_waited=np.False_, evidence=SimpleNamespace(is_rough=np.False_))
+    assert chains._may_sweep(SimpleNamespace(space=SimpleNamespace(size=size)), findings) == is_due

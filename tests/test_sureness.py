@@ -53,7 +53,6 @@ def test_multistart_counts_each_search_once_under_vmap():
     assert f"{results.info['hits'][0, 0]} of 30" in results.message[0] and "30 of 30" in results.message[1]
 
 
-@pytest.mark.crossing
 def test_a_method_without_independent_searches_claims_nothing():
     result = jaxglob.minimize(two_wells, bounds=BOUNDS, method="de")
     assert result.success and not result.confirmed and "searches" not in result.info

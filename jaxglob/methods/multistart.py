@@ -10,6 +10,7 @@ from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally, counted_values, level_of
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
@@ -61,15 +62,19 @@ class Multistart(Method):
     local: LocalSolver = QuasiNewton()
     max_steps: int = option(default=5000, at_least=1)
 
-    def init(self, task: Task, key: Array) -> State:
+    def init(self, task: Task, key: Array, ended: Array = 0) -> State:
         xp, space = task.xp, task.space
-        numbers = xp.arange(self.lanes or task.width(4, 256), dtype=np.int32)
+        numbers = ended + xp.arange(self.lanes or task.width(4, 256), dtype=np.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
         lanes, unknown = abandon(lanes, ~self._wanted(task, numbers)), xp.full_like(lanes.value, xp.inf)
-        started = searching(lanes).sum()
+        started = ended + searching(lanes).sum()
         return State(
             DESCEND, key, lanes, started, Archive.empty(space), Tally.empty(space), unknown[0], unknown
         )
+
+    def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
+        state = self.init(task, state.key, tally.searches)._replace(minima=minima, tally=tally)
+        return state._replace(stage=DESCEND if searching(state.lanes).any() else FINISHED)
 
     def stages(self, task: Task) -> Sequence[Stage]:
         return Evaluate(self.ask, self.tell, gradient=True), Decide(self.refill)
