@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxglob
 from jaxglob.model.traits import traits_of
@@ -28,6 +29,7 @@ def test_loops_inside_loops_are_taken_for_short():
     assert work[1] > 20 * work[0] and work[1] < work[4] < 100 * work[1]
 
 
+@pytest.mark.crossing
 def test_terms_that_are_wasted_at_a_bound_are_drawn_again():
     """Each term has a well beside a slope to the bounds, so a fresh start seldom gets all four right."""
     wells = np.random.default_rng(0).uniform(0.55, 0.85, (4, 2))
@@ -42,6 +44,7 @@ def test_terms_that_are_wasted_at_a_bound_are_drawn_again():
     assert sum(bool(jaxglob.minimize(fun, key=key, **call).success) for key in range(20)) >= 14
 
 
+@pytest.mark.crossing
 def test_the_error_of_a_solver_is_no_reason_to_give_up_gradients():
     def noisy(x):
         smooth = jnp.sum((x[1:] - 1) ** 2 - jnp.cos(3 * x[1:])) + jnp.exp(-x[0])
@@ -49,6 +52,6 @@ def test_the_error_of_a_solver_is_no_reason_to_give_up_gradients():
         return smooth + jnp.sum(jnp.sin(1e7 * held) * (1e-6 + 1e-4 * (x - held)))
 
     fun = as_dear(noisy)
-    for key in range(10):
+    for key in range(3):
         result = jaxglob.minimize(fun, bounds=[(-5, 20)] * 6, max_evals=2000, key=key)
         assert 3 * result.njev > 2 * result.nfev

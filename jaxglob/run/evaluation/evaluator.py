@@ -35,7 +35,7 @@ class Evaluator:
         self._inputs = uploaded(inputs, inputs, setup.mesh)
         is_cheap = seconds_of_gradient(model, setup.plan.variables.layout.size) < CHEAP_SECONDS
         is_exact = takes_gradients and not model.difference_points and not model.traits.calls_users_python
-        self._always_differentiates = is_exact and (is_cheap or model.least_squares and not model.equality)
+        self._always_differentiates = is_exact and (is_cheap or (model.least_squares and not model.equality))
         self._programs: dict[tuple[Model, bool], Program] = {}
         self.has_repaired, self._compile_seconds = False, 0.0
         self.first_error: Exception | None = None
