@@ -14,7 +14,7 @@ def default_device() -> Any:
 
 
 def default_platform() -> str:
-    chosen = jax.default_device.value
+    chosen: Any = jax.default_device.value
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 

@@ -16,7 +16,8 @@ class Sparse(Labelled):
         from jax.experimental.sparse import BCOO  # It is slow to import.
 
         entries = self._value.tocoo()
-        return BCOO((entries.data, np.column_stack(entries.coords)), shape=entries.shape)
+        parts: Any = entries.data, np.column_stack(entries.coords)
+        return BCOO(parts, shape=entries.shape)
 
     def dot(self, other: Any) -> Any:
         return self @ other

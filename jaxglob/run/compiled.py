@@ -42,9 +42,8 @@ class CompiledStages:
 
         def reached() -> Run:
             self.has_repaired |= bool(has_repaired)
-            return structure.unflatten(
-                _on_host(changed[i]) if i in changed else old for i, old in enumerate(leaves)
-            )
+            new = [_on_host(changed[i]) if i in changed else old for i, old in enumerate(leaves)]
+            return jax.tree.unflatten(structure, new)
 
         try:
             after = reached()

@@ -36,7 +36,7 @@ class Lowest(NamedTuple):
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Lowest":
-        return cls(*np.full(2, np.inf, dtype), np.False_)
+        return cls(dtype.type(np.inf), dtype.type(np.inf), np.False_)
 
     def after(
         self, outputs: Outputs, live: jax.Array, is_repaired: Any, plan: Plan, settings: Settings
