@@ -2,13 +2,20 @@
 
 import functools
 
+import jax
 import numpy as np
 
-from tests.test_contract import assert_same as assert_same
 from tests.test_contract import landscape
 from tests.test_contract import solve as solve_in_any_loop
 
 solve = functools.partial(solve_in_any_loop, loop="python")
+
+
+def assert_same(result, expected):
+    """Every field, bit for bit."""
+    assert jax.tree.structure(result) == jax.tree.structure(expected)
+    for (path, leaf), model in zip(jax.tree.leaves_with_path(result), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(leaf, model, err_msg=jax.tree_util.keystr(path), strict=True)
 
 
 def stop_after(nfev, error=StopIteration):
