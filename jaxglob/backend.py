@@ -112,7 +112,8 @@ def cast_like(new: Any, old: Tree) -> Tree:
     if new is old:
         return old
     if isinstance(old, _OF_NUMPY):
-        return np.asarray(new, old.dtype)[()]  # type: ignore[return-value]
+        is_alike = type(new) is type(old) and new.dtype is old.dtype
+        return new if is_alike else np.asarray(new, old.dtype)[()]  # type: ignore[return-value]
     if isinstance(old, tuple):
         return getattr(old, "_make", tuple)(map(cast_like, new, old))  # type: ignore[return-value]
     if isinstance(old, jax.Array):

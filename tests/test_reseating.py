@@ -45,7 +45,7 @@ def test_the_survey_finds_the_linear_variables_and_the_terms(tmp_path):
     coupled = storage.read(tmp_path / "run.npz")["run.state.findings.survey.terms.coupled"]
     # Within a peak all pairs act together, except a height with itself.
     one_peak = np.array([[0, 1, 1], [1, 1, 1], [1, 1, 1]])
-    np.testing.assert_array_equal(coupled, np.pad(np.kron(np.eye(4), one_peak), (0, 4)))
+    np.testing.assert_array_equal(coupled, np.kron(np.eye(4), one_peak))
 
 
 def test_a_sweep_is_as_fine_as_its_variable_needs():

@@ -36,7 +36,7 @@ class Run(NamedTuple):
 def own_rules(
     function: Callable[Concatenate["Driver", Others], Returned],
 ) -> Callable[Concatenate["Driver", Others], Returned]:
-    """Both namespaces then broadcast freely, give NaN and infinity in silence, and multiply matrices in full precision."""
+    """Both namespaces then broadcast freely, give NaN in silence, and multiply matrices in full precision."""
 
     @functools.wraps(function)
     def ruled(driver: "Driver", /, *others: Others.args, **named: Others.kwargs) -> Returned:
@@ -81,6 +81,7 @@ class Driver:
             plan.allowance,
             plan.lanes,
         )
+        self._users_task = self.task._replace(space=space)
         self.method: Method = plan.method.unflatten(map(self._narrowed, settings.options))
         # A Jacobian by differences needs the residuals at the point, and not only their known sum.
         self.stages = [
@@ -94,7 +95,7 @@ class Driver:
     @own_rules
     def start(self, aux: Any) -> Run:
         """`aux` stands until a point has a finite value."""
-        ledger = Ledger.open(self.task._replace(space=self.coordinates.user), aux)
+        ledger = Ledger.open(self._users_task, aux)
         state = self.first_state(self.task_at(ledger), self.settings.key)
         if self._opening is not None:
             state = state._replace(stage=self._narrowed(len(self.stages) - 1))
@@ -193,10 +194,10 @@ class Driver:
 
     def task_at(self, ledger: Ledger) -> Task:
         """The method's task, with what the best point tells of the size of the variables."""
-        return self.task._replace(space=self.coordinates.search._replace(hints=ledger.hints))
+        return _hinted(self.task, ledger)
 
     def users_task_at(self, ledger: Ledger) -> Task:
-        return self.task._replace(space=self.coordinates.user._replace(hints=ledger.hints))
+        return _hinted(self._users_task, ledger)
 
     def _narrowed(self, leaf: Any) -> Array:
         return narrowed(self.xp.asarray(leaf), self.task.space.dtype)
@@ -233,3 +234,8 @@ class Driver:
             usable = usable[:, None] & usable[:, :, None] & xp.isfinite(curvature)
             reply = reply._replace(curvature=xp.where(usable, curvature, 0))
         return reply, complete.sum()
+
+
+def _hinted(task: Task, ledger: Ledger) -> Task:
+    is_same = task.xp is np and ledger.hints == task.space.hints
+    return task if is_same else task._replace(space=task.space._replace(hints=ledger.hints))

@@ -124,9 +124,9 @@ class Report(NamedTuple):
 class Method(Options):
     """A search, as pure functions over a state.
 
-    The state is a NamedTuple of arrays of fixed shapes, from the namespace `task.xp`. Its field `stage` is the index of the stage to
-    run next, or FINISHED. The engine repeats a stage for as long as the state names it, and casts each new
-    state to the dtypes of the first, so `stage=POLISH` needs no conversion.
+    The state is a NamedTuple of arrays of fixed shapes, from the namespace `task.xp`. Its field `stage` is the index
+    of the stage to run next, or FINISHED. The engine repeats a stage for as long as the state names it, and casts each
+    new state to the dtypes of the first, so `stage=POLISH` needs no conversion.
     """
 
     def init(self, task: Task, key: Array) -> Any:

@@ -34,7 +34,7 @@ class Tally(NamedTuple):
         return cls(zero, xp.zeros(CAPACITY, np.int32), zero, xp.asarray(xp.inf, space.dtype), np.False_)
 
     def following(self, is_replaced: Array, best: Array, level: Array) -> "Tally":
-        """The counts once some rows of the archive hold other minima, and the best value is `best`, give or take `level`."""
+        """Once some rows of the archive hold other minima, and the best value is `best`, give or take `level`."""
         xp, is_new = namespace(self.hits), best < self.floor
         return self._replace(
             hits=xp.where(is_replaced, 0, self.hits),

@@ -13,7 +13,7 @@ SLACK = 1.1
 
 
 class Subproblem(NamedTuple):
-    """In each lane, minimise g.z + z.(A + S) z / 2 over the `free` entries of z, with |z| <= 1 and lower <= z <= upper."""
+    """In each lane, minimise g.z + z.(A + S) z / 2 over the `free` entries, with |z| <= 1 and lower <= z <= upper."""
 
     gradient: Array
     matrix: Array

@@ -123,7 +123,7 @@ class Magnitudes(NamedTuple):
         is_logarithmic = self.positive[None] & ((kind >= 3) | ((kind == 1) & hints.are_low))
         is_sized = self.generous(hints)[None] & (kind > 0) & ~(is_logarithmic & (kind >= 3))
 
-        # One exponential serves both: it undoes `compress` for the first, and a share of the upper limit for the second.
+        # One exponential serves both: it is `expand` for the first, and a share of the upper limit for the second.
         power = xp.exp(xp.where(is_sized, xp.abs(level), (unit - 1) * depth))
         sized = xp.sign(level) * (KNEE * self.size[None]) * (power - 1)
         x = xp.where(is_sized, sized, xp.where(is_logarithmic, self.upper[None] * power, even))

@@ -51,14 +51,15 @@ class Descents(NamedTuple):
     def launched(
         self, task: Task, starts: Starts, owner: Array, is_independent: Array, first_step: Array
     ) -> "Descents":
-        """With the chosen starts in the first vacant lanes. `starts` has a row of each field for every place."""
+        """With the chosen starts in the first vacant lanes."""
         xp, turns = task.xp, self.is_vacant.cumsum() - 1
         places = (~starts.chosen).argsort(stable=True)[
             xp.minimum(xp.maximum(turns, 0), len(starts.chosen) - 1)
         ]
 
         def begin(_: Descents, place: Array) -> Descents:
-            points, is_thorough, rivals = take((starts.points, starts.is_thorough, starts.rival), place)
+            points, is_thorough = take((starts.points, starts.is_thorough), place)
+            rivals = take(starts.rival.as_batch(), 0 * place)
             lanes, no = (
                 Lanes.of(task, default_solver(task, first_step)).start(points.x),
                 xp.zeros(len(place), bool),

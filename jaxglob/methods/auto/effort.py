@@ -82,9 +82,9 @@ class Effort(NamedTuple):
         clock = xp.where(clock < xp.inf, clock - clock.min(), xp.inf)
         return Effort(self.claims, clock, xp.maximum(self.credit - work, 0), self.unrewarded + work)
 
-    def rewarded(self, task: Task, finder: Array, is_earned: Array) -> "Effort":
+    def rewarded(self, task: Task, finder: Array) -> "Effort":
         """Credit in proportion to what the improvement cost, plus a bonus of a few values a variable."""
-        earns = is_earned & (np.arange(len(self.clock)) == finder)
+        earns = np.arange(len(self.clock)) == finder
         credit = self.claims.generosity * (self.unrewarded + BONUS * min(task.space.size, 100))
         return self._replace(credit=self.credit + earns * credit, unrewarded=~earns * self.unrewarded)
 

@@ -20,7 +20,7 @@ from jaxglob.methods.auto.proposers.given import Given
 from jaxglob.methods.auto.proposers.resuming import Resuming
 from jaxglob.methods.auto.proposers.surveying import Surveying
 from jaxglob.methods.auto.proposers.walks import GAIN, Walk, walks
-from jaxglob.methods.auto.scheduler import Scheduler, State, flags
+from jaxglob.methods.auto.scheduler import Scheduler, State
 from jaxglob.methods.auto.sweeps.terms import Survey
 
 # Empirical.
@@ -77,7 +77,7 @@ class AutoFit(Scheduler):
         row = ends.value.argmin()
         found, level = take(ends, row), _level(task, take(lanes, row))
         is_record = found.value < best.value
-        is_refinement = is_back[row] | xp.asarray(flags(state, "refines"))[descents.owners[row]]
+        is_refinement = is_back[row] | xp.asarray(state.team.each("refines"))[descents.owners[row]]
         is_new = (found.value + level < best.value) & ~is_refinement
         best, level = select(is_record, (found, level), (best, findings.level))
         minima, is_replaced = findings.minima.add_tracking(
@@ -106,8 +106,10 @@ class AutoFit(Scheduler):
     def judged(self, task: Task, state: State) -> State:
         xp, findings, n = task.xp, state.findings, task.space.size
         patience = 1 if self.patience is None else self.patience
-        is_leading = xp.asarray([each.is_leading for each in state.proposers if isinstance(each, Walk)]).any()
-        is_owed = xp.asarray([each.is_owed(task, findings) for each in state.proposers]).any()
+        is_leading = xp.asarray(
+            [each.is_leading for each in state.team.members if isinstance(each, Walk)]
+        ).any()
+        is_owed = xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
         # A walk that has just found a new best value gets time to finish.
         allowed = patience * task.allowance * select(is_leading, OVERTIME, 1.0)
         is_exhausted = (findings.work > allowed) | (findings.walks.searches > patience * MOST_WALKS)

@@ -22,7 +22,7 @@ from jaxglob.methods.auto.proposers.hops import Hops
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
 from jaxglob.methods.auto.proposers.scans import Scans
-from jaxglob.methods.auto.scheduler import Scheduler, State, flags
+from jaxglob.methods.auto.scheduler import Scheduler, State
 
 # Empirical.
 FEWEST_SEARCHES = 8
@@ -99,7 +99,7 @@ class Auto(Scheduler):
 
     def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
         roles = (
-            task.xp.asarray(flags(state, name))[state.descents.owners]
+            task.xp.asarray(state.team.each(name))[state.descents.owners]
             for name in ("is_population", "is_check")
         )
         return booking.booked(task, state.findings, state.descents, *roles)
@@ -107,7 +107,7 @@ class Auto(Scheduler):
     def judged(self, task: Task, state: State) -> State:
         findings, lanes, has_waited = state.findings, state.descents.lanes, self._has_waited(task, state, 1)
         is_polishing = (searching(lanes) & lanes.points().beats(findings.best)).any()
-        is_owed = task.xp.asarray([each.is_owed(task, findings) for each in state.proposers]).any()
+        is_owed = task.xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
         is_content = has_waited & ~is_owed
         if self.patience is not None:
             is_content = self._has_waited(task, state, self.patience) & ~(is_owed & (self.patience >= 1))
@@ -127,7 +127,7 @@ class Auto(Scheduler):
         """Whether the best minimum has stood for long enough, given the evidence and what more would cost."""
         findings, bar = state.findings, state.findings.bar(NEGLIGIBLE)
         # A population that is ahead of the best minimum gets time to hand its point over.
-        is_led = task.xp.asarray([each.is_ahead(bar) for each in state.proposers]).any()
+        is_led = task.xp.asarray([each.is_ahead(bar) for each in state.team.members]).any()
         stood, wait = (
             findings.work - findings.found_at,
             findings.evidence.wait(task, findings) * patience * (1 + is_led),

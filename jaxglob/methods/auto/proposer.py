@@ -43,7 +43,7 @@ class Starts(NamedTuple):
     chosen: Array
     is_thorough: Array = False
     """Whether a descent runs to convergence however poor it looks, so that lesser minima are reported too."""
-    rival: Point | None = None
+    rival: Any = None
     """The minimum that it must beat, if not the best."""
     has_taken_lead: Array = False
     """Whether the proposer's own values have beaten the best minimum."""
@@ -97,6 +97,11 @@ class Proposer:
     def rows(cls, task: Task, width: Width) -> int:
         """Of its query in a trace."""
         return CANDIDATES * width.places
+
+    @classmethod
+    def asks(cls, gradient: bool) -> bool:
+        """Whether it asks for points in the stage with gradients, or in the one without."""
+        return cls.evaluates and cls.takes_gradients == gradient
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         return np.False_

@@ -1,13 +1,12 @@
 """The search in rounds: proposers fill the vacant lanes, all lanes descend, and those that end are booked."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxglob.backend import Array, select, take, when
+from jaxglob.backend import Array, put, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
@@ -18,11 +17,11 @@ from jaxglob.local.lanes import searching, trials
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents
 from jaxglob.methods.auto.findings import Ends, Findings
-from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
+from jaxglob.methods.auto.proposer import Proposer, Turn, Width
+from jaxglob.methods.auto.team import NOBODY, Team
 
 SCHEDULE, DESCEND, SAMPLE = range(3)
 """The stages. Samples with gradients and samples without are one each."""
-NOBODY = -1
 MOST_WORK = 2_000_000_000
 
 
@@ -31,11 +30,10 @@ class State(NamedTuple):
     key: Array
     findings: Findings
     descents: Descents
-    proposers: tuple[Proposer, ...]
+    team: Team
     effort: Effort
-    turn: Array
-    """The number of the proposer whose turn it is."""
     wanted: Array
+    """As `Turn` has it."""
     unbooked: Array
     """The work of each proposer that the clocks do not show yet."""
     is_done: Array
@@ -81,9 +79,10 @@ class Scheduler(Method):
             key=key,
             findings=self.first_findings(task),
             descents=Descents.none(task, width.lanes),
-            proposers=tuple(kind.begin(task, width, own) for kind, own in zip(kinds, keys, strict=True)),
+            team=Team(
+                tuple(kind.begin(task, width, own) for kind, own in zip(kinds, keys, strict=True)), NOBODY
+            ),
             effort=Effort.start(task, [kind.claim(task) for kind in kinds]),
-            turn=NOBODY,
             wanted=np.zeros(width.places, bool),
             unbooked=np.zeros(len(kinds), np.int32),
             is_done=False,
@@ -124,48 +123,27 @@ class Scheduler(Method):
         ends = ends._replace(is_record=is_found, is_new=is_found, is_elsewhere=is_found)
         return self._taught(task, state._replace(findings=findings), ends, np.True_)
 
-    # A round.
+    def width(self, task: Task) -> Width:
+        return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
 
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
-        state = self._charged(task, state)
-        state = when(state.turn != NOBODY, lambda: self._launched(task, state), state)
+        state, is_idle = self._charged(task, state), state.team.acting == NOBODY
+        state = when(~is_idle, lambda: self._launched(task, state), state)
         has_ends, nothing = state.descents.has_ended.any(), Ends.none(task, state.descents.lanes.x)
         state, ends = when(has_ends, lambda: self._settled(task, state), (state, nothing))
-        state = self.judged(task, self._taught(task, state, ends, has_ends))
-        return self._next_turn(task, state._replace(key=random.split(state.key)[0]))
+        state = self.judged(task, self._taught(task, state, ends, has_ends | is_idle))
+        return self._next_turn(task, state._replace(key=_next(state.key)))
 
     def _ask(self, gradient: bool, task: Task, state: State) -> tuple[State, Query]:
-        turn, numbers = self._turn(task, state), _askers(state, gradient)
-        if task.xp is np:
-            return _in_turn(state, numbers, lambda proposer: proposer.ask(turn), None)
-        rows = max(state.proposers[number].rows(task, turn.width) for number in numbers)
-
-        def whole_query(proposer: Proposer) -> tuple[Proposer, Query]:
-            proposer, query = proposer.ask(turn)
-            live = task.xp.ones(len(query.x), bool) if query.live is None else query.live
-            return proposer, Query(
-                _filled(query.x, rows), _filled(live, rows) & (np.arange(rows) < len(live))
-            )
-
-        blank = Query(task.xp.zeros((rows, task.space.size), task.space.dtype), task.xp.zeros(rows, bool))
-        return _in_turn(state, numbers, whole_query, blank)
+        team, query = state.team.ask(self._turn(task, state), gradient)
+        return state._replace(team=team), query
 
     def _tell(self, gradient: bool, task: Task, state: State, reply: Reply) -> State:
-        turn = self._turn(task, state)
-
-        def tell(proposer: Proposer) -> tuple[Proposer, Array]:
-            return proposer.tell(
-                turn, reply if task.xp is np else take(reply, slice(proposer.rows(task, turn.width)))
-            )
-
-        state, is_ready = _in_turn(state, _askers(state, gradient), tell, np.False_)
-        work = reply.live.sum() * (np.arange(len(state.proposers)) == state.turn)
-        return state._replace(
-            stage=select(is_ready, SCHEDULE, state.stage),
-            key=random.split(state.key)[0],
-            unbooked=state.unbooked + work,
-        )
+        team, is_ready = state.team.tell(self._turn(task, state), gradient, reply)
+        unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + reply.live.sum())
+        stage = select(is_ready, SCHEDULE, state.stage)
+        return state._replace(stage=stage, key=_next(state.key), team=team, unbooked=unbooked)
 
     def _trials(self, task: Task, state: State) -> tuple[State, Query]:
         return state, trials(state.descents.lanes)._replace(least_step=state.findings.least_step)
@@ -175,133 +153,92 @@ class Scheduler(Method):
         descents = self.interrupted(task, state.findings, descents)
         # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
         is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
-        is_owner = descents.owners == np.arange(len(state.proposers))[:, None]
+        is_owner = descents.owners == np.arange(len(state.unbooked))[:, None]
         unbooked = state.unbooked + task.gradient_price * (is_owner & reply.live).sum(axis=1)
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
 
-    # The parts of scheduling.
-
     def _charged(self, task: Task, state: State) -> State:
-        findings, work = state.findings, (state.unbooked * ~flags(state, "is_check")).sum()
-        effort, evidence = state.effort, findings.evidence
-        if evidence is not None:
-            mood = evidence.mood(task, findings)
-            effort = effort.charged(task, state.unbooked, flags(state, "is_independent"), *mood)
+        findings, effort, work = (
+            state.findings,
+            state.effort,
+            (state.unbooked * ~state.team.each("is_check")).sum(),
+        )
+        if findings.evidence is not None:
+            mood = findings.evidence.mood(task, findings)
+            effort = effort.charged(task, state.unbooked, state.team.each("is_independent"), *mood)
         findings = findings._replace(work=task.xp.minimum(findings.work + work, MOST_WORK))
         return state._replace(findings=findings, effort=effort, unbooked=0 * state.unbooked)
 
     def _launched(self, task: Task, state: State) -> State:
-        xp, turn, places = task.xp, self._turn(task, state), len(state.wanted)
-        best = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (places, *leaf.shape)), state.findings.best)
-        nowhere = xp.zeros(places, bool)
-        blank = Starts(best, nowhere, nowhere, best, np.False_)
-
-        def whole_starts(proposer: Proposer) -> tuple[Proposer, Starts]:
-            proposer, given = proposer.starts(turn)
-            if given is None:
-                return proposer, blank
-            count, rival = len(given.chosen), given.rival or state.findings.best
-            return proposer, Starts(
-                _filled(given.points, places),
-                _filled(given.chosen, places) & state.wanted & (xp.arange(places) < count),
-                _filled(nowhere[:count] | given.is_thorough, places),
-                _filled(rival.as_batch(), places),
-                xp.asarray(given.has_taken_lead),
-            )
-
-        state, starts = _in_turn(state, range(len(state.proposers)), whole_starts, blank)
+        xp, findings, (team, starts) = task.xp, state.findings, state.team.starts(self._turn(task, state))
         is_independent, first_step = (
-            xp.asarray(flags(state, name))[state.turn] for name in ("is_independent", "first_step")
+            xp.asarray(team.each(name))[team.acting] for name in ("is_independent", "first_step")
         )
-        descents = when(
-            starts.chosen.any(),
-            lambda: state.descents.launched(task, starts, state.turn, is_independent, first_step),
-            state.descents,
+        count, old = starts.chosen.sum(), state.descents
+        return state._replace(
+            team=team,
+            descents=when(
+                count > 0, lambda: old.launched(task, starts, team.acting, is_independent, first_step), old
+            ),
+            findings=findings._replace(
+                launched=findings.launched + xp.maximum(count, is_independent),
+                last_start=select(is_independent, starts.points.x[0], findings.last_start),
+            ),
+            effort=when(
+                starts.has_taken_lead, lambda: state.effort.rewarded(task, team.acting), state.effort
+            ),
         )
-        findings = state.findings._replace(
-            launched=state.findings.launched + xp.maximum(starts.chosen.sum(), is_independent),
-            last_start=select(is_independent, starts.points.x[0], state.findings.last_start),
-        )
-        effort = state.effort.rewarded(task, state.turn, starts.has_taken_lead)
-        return state._replace(findings=findings, descents=descents, effort=effort)
 
     def _settled(self, task: Task, state: State) -> tuple[State, Ends]:
-        xp, descents, old = task.xp, state.descents, state.findings.best
-        findings, ends = self.booked(task, state)
+        descents, old, (findings, ends) = state.descents, state.findings.best, self.booked(task, state)
         finder = descents.owners[ends.row]
         # On a rough function any nearby start may stall a little lower, which says nothing for its proposer.
-        is_telling = (
-            ~ends.is_rough
-            | xp.asarray(flags(state, "is_population"))[finder]
-            | (task.space.integer is not None)
-        )
+        is_telling = ~ends.is_rough | task.xp.asarray(state.team.each("is_population"))[finder]
+        is_earned = ends.is_elsewhere & (old.value < np.inf) & (is_telling | (task.space.integer is not None))
         # Where descents are few, small gains along a flat direction would win their finder most of them.
-        is_earned = ends.is_elsewhere & (old.value < np.inf) & is_telling & (not favours_descents(task))
-        descents = descents._replace(
-            is_vacant=descents.is_vacant | descents.has_ended,
-            rivals=select(descents.rivals.value == old.value, findings.best.as_batch(), descents.rivals),
+        is_earned &= not favours_descents(task)
+        settled = state._replace(
+            findings=findings._replace(ended=findings.ended + descents.has_ended.sum()),
+            descents=descents._replace(
+                is_vacant=descents.is_vacant | descents.has_ended,
+                rivals=select(descents.rivals.value == old.value, findings.best.as_batch(), descents.rivals),
+            ),
+            effort=when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort),
         )
-        findings = findings._replace(ended=findings.ended + state.descents.has_ended.sum())
-        return state._replace(
-            findings=findings, descents=descents, effort=state.effort.rewarded(task, finder, is_earned)
-        ), ends
+        return settled, ends
 
-    def _taught(self, task: Task, state: State, ends: Ends, has_ends: Array) -> State:
-        proposers, findings, descents = list(state.proposers), state.findings, state.descents
-
-        def learn(number: int, findings: Findings) -> tuple[Proposer, Findings]:
-            is_own = descents.owners == number
-            own = ends._replace(is_mine=is_own & ends.is_mine, running=(is_own & ~descents.is_vacant).sum())
-            return proposers[number].learn(
-                self._turn(task, state._replace(findings=findings), 1 + number), own
-            )
-
-        for number, proposer in enumerate(state.proposers):
-            if type(proposer).learn is not Proposer.learn:
-                learnt = functools.partial(learn, number, findings)
-                proposers[number], findings = when(
-                    has_ends | (state.turn == number), learnt, (proposer, findings)
-                )
-        return state._replace(proposers=tuple(proposers), findings=findings)
+    def _taught(self, task: Task, state: State, ends: Ends, is_news: Array) -> State:
+        turn, descents = self._turn(task, state)._replace(key=~state.key), state.descents
+        team, findings = state.team.taught(turn, ends, descents.owners, ~descents.is_vacant, is_news)
+        return state._replace(team=team, findings=findings)
 
     def _next_turn(self, task: Task, state: State) -> State:
-        xp, findings, width, samples = task.xp, state.findings, self.width(task), self._samples(task)
-        in_use = (
-            xp.minimum(1 + findings.ended // self.descents_a_lane, width.lanes)
-            if width.grows
-            else width.lanes
-        )
-        vacancies = in_use - (~state.descents.is_vacant).sum()
-        stages = [
-            SAMPLE + samples.index(each.takes_gradients) if each.evaluates else SCHEDULE
-            for each in state.proposers
-        ]
+        xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
+        running, in_use = (~state.descents.is_vacant).sum(), width.lanes
+        if width.grows:
+            in_use = xp.minimum(1 + findings.ended // self.descents_a_lane, in_use)
 
         def choose() -> Array:
-            is_urgent = xp.asarray([each.is_urgent(task, findings) for each in state.proposers])
+            is_urgent = xp.asarray([each.is_urgent(task, findings) for each in team.members])
             # The others need a minimum to start from.
-            clock = xp.where(
-                flags(state, "is_independent") | (findings.best.value < np.inf), state.effort.clock, np.inf
-            )
-            return xp.where(
-                is_urgent.any(), is_urgent.argmax(), xp.where(clock.min() < np.inf, clock.argmin(), NOBODY)
+            may_act = team.each("is_independent") | (findings.best.value < np.inf)
+            clock = xp.where(may_act, state.effort.clock, np.inf)
+            return select(
+                is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        turn = when(vacancies > 0, choose, np.int32(NOBODY))
-        stage = xp.asarray([*stages, DESCEND])[turn]
-        return state._replace(stage=stage, turn=turn, wanted=xp.arange(width.places) < vacancies)
-
-    def _turn(self, task: Task, state: State, stream: int = 0) -> Turn:
-        return Turn(
-            task,
-            self.width(task),
-            state.findings,
-            state.key + np.uint32(0x9E3779B9 * (1 + stream) % 2**32),
-            state.wanted,
+        acting = when(running < in_use, choose, np.int32(NOBODY))
+        # The stage with gradients follows the one without, if there is that.
+        has_values = (team.each("evaluates") & ~team.each("takes_gradients")).any()
+        stages = np.where(
+            team.each("evaluates"), SAMPLE + (team.each("takes_gradients") & has_values), SCHEDULE
         )
+        stage = select(acting == NOBODY, select(running > 0, DESCEND, SCHEDULE), xp.asarray(stages)[acting])
+        wanted = xp.arange(width.places) < in_use - running
+        return state._replace(stage=stage, team=team._replace(acting=acting), wanted=wanted)
 
-    def width(self, task: Task) -> Width:
-        return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
+    def _turn(self, task: Task, state: State) -> Turn:
+        return Turn(task, self.width(task), state.findings, state.key, state.wanted)
 
     def _kinds(self, task: Task) -> list[type[Proposer]]:
         width = self.width(task)
@@ -312,29 +249,6 @@ class Scheduler(Method):
         return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
 
 
-def flags(state: State, name: str) -> np.ndarray:
-    return np.array([getattr(proposer, name) for proposer in state.proposers])
-
-
-def _askers(state: State, gradient: bool) -> list[int]:
-    return [
-        i for i, each in enumerate(state.proposers) if each.evaluates and each.takes_gradients == gradient
-    ]
-
-
-def _in_turn(
-    state: State, numbers: Sequence[int], act: Callable[[Any], Any], blank: Any
-) -> tuple[State, Any]:
-    """`act` on the proposer whose turn it is, which is one of `numbers`. In a trace, `blank` has the outcome's shape."""
-    proposers, outcome = list(state.proposers), blank
-    for number in numbers:
-        acted = functools.partial(act, proposers[number])
-        proposers[number], outcome = when(state.turn == number, acted, (proposers[number], outcome))
-    return state._replace(proposers=tuple(proposers)), outcome
-
-
-def _filled(tree: Any, rows: int) -> Any:
-    """With the last row repeated, which is as harmless to the objective as that row is."""
-    return jax.tree.map(
-        lambda leaf: leaf[np.minimum(np.arange(rows), len(leaf) - 1)] if len(leaf) < rows else leaf, tree
-    )
+def _next(key: Array) -> Array:
+    """Keys pass through a hash before any draw, so steps of two odd numbers will do."""
+    return key + np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)

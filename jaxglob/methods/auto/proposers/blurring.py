@@ -65,7 +65,7 @@ class Blurring(Proposer):
         return self, Query(self.x + self.blur * space.scale * offsets)
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
-        """Each gradient makes a step of fixed length. Slower cycles take shorter ones, and so average out more noise."""
+        """Each gradient makes a step of fixed length. Slower cycles take shorter ones, which average out more noise."""
         xp, space = turn.task.xp, turn.task.space
         gradients = reply.gradient * space.scale
         gradients = gradients / abs(gradients).max(axis=1, keepdims=True, initial=np.finfo(space.dtype).tiny)

@@ -69,7 +69,7 @@ class NoiseProbe(Proposer):
         # Where the function is straight, its slope stands in.
         curvature = xp.maximum(curvature, 1e-3 * abs(rises[6]) + np.finfo(space.dtype).tiny)
         step = xp.minimum(STEP_FACTOR * xp.sqrt(deviation / curvature), LONGEST_STEP)
-        # A peak at a date is narrower than the spacing, and looks like gross noise. But noise is as large at any spacing.
+        # A peak at a date is narrower than the spacing, and looks like gross noise. But noise has no spacing.
         nearest = abs(reply.value[7] - value)
         is_narrow = (deviation > 1e-3 * abs(value)) & (nearest > 0) & (nearest < 1e-3 * deviation)
         is_rounded = (rises[:5] == 0).all() & (rises[6] != 0)

@@ -42,7 +42,7 @@ class Projection(NamedTuple):
 
 
 def foreseen(task: Task, survey: Survey, reply: Reply, is_drawn: Array) -> Point:
-    """Candidates for a start, with their linear variables solved for within the bounds, and the values to judge them by.
+    """Candidates for a start, with their linear variables solved for within the bounds, and their foreseen values.
 
     A drawn variable whose term has a height is held, since its column of J is as wrong as that height. The others that
     are not linear take a damped step.

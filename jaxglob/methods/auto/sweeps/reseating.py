@@ -35,7 +35,8 @@ class Reseating(NamedTuple):
     sweeps: Sweep
     margins: Array
     """For each variable, by how much its place beats the others that its sweep has seen."""
-    is_fine: Array
+    needed: Array
+    """For each variable, the batches that its latest sweep had taken when it paused."""
     passes: Array
     """Over all variables, since the last gain. From the second on, a sweep begins with a draw."""
     turn: Array
@@ -54,7 +55,7 @@ class Reseating(NamedTuple):
         return cls(
             sweeps=Sweep.begin(task),
             margins=xp.full(space.size, xp.inf, space.dtype),
-            is_fine=xp.zeros(space.size, bool),
+            needed=xp.zeros(space.size, np.int32),
             passes=zero,
             turn=zero,
             variable=zero,
@@ -69,6 +70,10 @@ class Reseating(NamedTuple):
         return self.batches_left > 0
 
     @property
+    def is_fine(self) -> Array:
+        return self.needed > FINE_BATCHES
+
+    @property
     def is_moved(self) -> Array:
         return np.arange(len(self.base)) == self.variable
 
@@ -79,7 +84,7 @@ class Reseating(NamedTuple):
 
     def anew(self, task: Task, turn: Array) -> "Reseating":
         """For an unrelated minimum."""
-        return self.begin(task)._replace(is_fine=self.is_fine, turn=task.xp.asarray(turn, np.int32))
+        return self.begin(task)._replace(needed=self.needed, turn=task.xp.asarray(turn, np.int32))
 
     def after_gain(self, task: Task, gain: Array) -> "Reseating":
         """Short sweeps are due again, and the long ones whose outcome so large a gain may change."""
@@ -182,7 +187,7 @@ class Reseating(NamedTuple):
             margin = xp.minimum(self.margins[self.variable], xp.where(first > value, first, second) - value)
             return state._replace(
                 margins=put(self.margins, self.variable, margin),
-                is_fine=put(self.is_fine, self.variable, is_fine),
+                needed=put(self.needed, self.variable, sweep.batches),
                 batches_left=np.int32(0),
                 tries=1 + (PEAKS_A_DOUBLING * xp.log2(peaks.batches)).astype(np.int32),
             )
@@ -217,7 +222,10 @@ class Reseating(NamedTuple):
         """A step of NumPy costs as much as hundreds of cheap points, so those of a long sweep grow with it."""
         if task.xp is not np:
             return 1
-        return max(1, min(int(self.sweeps.batches[self.variable]) // FINE_BATCHES, task.lanes, MOST_BATCHES))
+        done, needed = int(self.sweeps.batches[self.variable]), int(self.needed[self.variable])
+        # A short sweep that is made again is made at once.
+        batches = needed if done == 0 and needed <= FIRST_BATCHES else done // FINE_BATCHES
+        return max(1, min(batches, task.lanes, MOST_BATCHES))
 
     def _is_whole(self, task: Task) -> Array:
         space = task.space
