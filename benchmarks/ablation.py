@@ -2,12 +2,11 @@
 
 import argparse
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxglob.methods.auto.state import State
 from tqdm import tqdm
 
 import jaxglob
@@ -18,39 +17,40 @@ from benchmarks.real import simulated
 from benchmarks.real.reference import reference_of
 from jaxglob import analysis, suites
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Method, Task
-from jaxglob.methods.auto import effort
+from jaxglob.engine.protocol import Task
+from jaxglob.methods.auto.effort import Claim
+from jaxglob.methods.auto.proposer import Proposer, Width
+from jaxglob.methods.auto.proposers import blurring, chains, cmaes, de, fresh, hops, redraws, scans
 
 LEFT_OUT = {
-    "all parts": -1,
-    "no fresh starts": effort.FRESH,
-    "no scans": effort.SCAN,
-    "no hops": effort.HOP,
-    "no redraws": effort.REDRAW,
-    "no CMA-ES": effort.CMAES,
-    "no DE": effort.DE,
-    "no blurring": effort.BLUR,
-    "no re-seating": effort.RESEAT,
+    "all parts": None,
+    "no fresh starts": fresh.Fresh,
+    "no scans": scans.Scans,
+    "no hops": hops.Hops,
+    "no redraws": redraws.Redraws,
+    "no CMA-ES": cmaes.CmaesRuns,
+    "no DE": de.DeRuns,
+    "no blurring": blurring.Blurring,
+    "no re-seating": chains.Chains,
 }
 
 
+class OnlyAtFirst(fresh.Fresh):
+    """The other proposers need a minimum to start from, so fresh starts cannot be left out altogether."""
+
+    @classmethod
+    def claim(cls, task: Task) -> Claim:
+        return Claim(share=1e-9, share_if_rough=1e-9)
+
+
 class Without(jaxglob.Auto):
-    part: int = option(default=-1)
+    part: str = option(default="all parts", static=True)
 
-    def shares(self, task: Task) -> jax.Array:
-        shares = super().shares(task)
-        return jnp.where(jnp.arange(len(shares)) == self.part, 0, shares)
-
-    def init(self, task: Task, key: jax.Array) -> State:
-        state = super().init(task, key)
-        if state.chain is None:
-            return state
-        # A chain that has spent its allowance has no work.
-        spent = jnp.where(self.part == effort.RESEAT, task.allowance, 0)
-        return state._replace(chain=state.chain._replace(spent=spent))
-
-    def for_padding(self) -> Method:
-        return super().for_padding()
+    def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
+        kinds, left_out = super().proposers(task, width), LEFT_OUT[self.part]
+        if left_out is fresh.Fresh:
+            return [OnlyAtFirst if kind is left_out else kind for kind in kinds]
+        return [kind for kind in kinds if kind is not left_out]
 
 
 def likelihood(make: simulated.Maker, seed: int) -> suites.Problem:
@@ -100,12 +100,11 @@ def problem_sets() -> Iterator[tuple[str, list[suites.Problem], int, int, str]]:
     yield "Rings 2-D, by differences", [circles], 2000, 100, "2-point"
 
 
-def cell(problems: list[suites.Problem], part: int, budget: int, runs: int, jac: str) -> str:
+def cell(problems: list[suites.Problem], part: str, budget: int, runs: int, jac: str) -> str:
     results = [
         problem.minimize(
             method=Without(part=part),
             jac=jac,
-            loop="python",
             max_evals=budget,
             target=problem.target,
             key=1000 * row + key,
@@ -126,7 +125,7 @@ def main() -> None:
     for title, problems, budget, runs, jac in tqdm(
         list(problem_sets())[slice(1, 2) if quick else slice(None)]
     ):
-        cells = {name: cell(problems, part, budget, runs, jac) for name, part in LEFT_OUT.items()}
+        cells = {part: cell(problems, part, budget, runs, jac) for part in LEFT_OUT}
         rows.append({"problems": title, "runs": runs * len(problems)} | cells)
         tqdm.write(str(rows[-1]))
     print(text := analysis.table(rows))

@@ -54,8 +54,7 @@ def seed_of(problem: Problem, run: int) -> int:
 
 
 def ours(_: str, problem: Problem, budget: int, seed: int) -> Outcome:
-    """The default method. The Python loop gives the same result as the compiled one, and compiles less."""
-    result = problem.minimize(max_evals=budget, target=problem.target, key=seed, loop="python")
+    result = problem.minimize(max_evals=budget, target=problem.target, key=seed)
     return Outcome(solves(problem, result.x), int(result.nfev), int(result.njev))
 
 

@@ -56,11 +56,6 @@ FUNCTIONS = {
 }
 
 
-def objective(x: jax.Array, function: jax.Array, truth: jax.Array) -> jax.Array:
-    """All the functions in one, so that the search compiles once."""
-    return jax.lax.switch(function, list(FUNCTIONS.values()), x, truth)
-
-
 class Case(NamedTuple):
     function: str
     limits: tuple[float, float]
@@ -87,14 +82,13 @@ def measure(case: Case, log_scale: bool) -> str:
     counts = []
     for key in range(RUNS):
         result = jaxglob.minimize(
-            objective,
+            FUNCTIONS[case.function],
             bounds=[case.limits] * 6,
-            args=(list(FUNCTIONS).index(case.function), case.truth(np.random.default_rng(key))),
+            args=(case.truth(np.random.default_rng(key)),),
             log_scale=log_scale,
             max_evals=BUDGET,
             target=TARGET,
             key=key,
-            loop="compiled",
         )
         counts.append(int(result.nfev) if result.success else np.inf)
     median = np.median(counts)

@@ -18,7 +18,7 @@ from tqdm import tqdm
 import jaxglob
 from benchmarks import fresh
 from benchmarks.common import FIGURES, machine
-from benchmarks.gpu.programs import box_and_shift, shifted
+from benchmarks.gpu.programs import box_and_shift, shifted_wells
 from benchmarks.publish import publish
 from jaxglob import suites
 from jaxglob.analysis import table
@@ -96,8 +96,8 @@ def measure_cost(method: str, size: int, bare: tuple[float, float]) -> Row:
 
 
 def measure_goal(family: str, size: int, gap: float, budget: int, count: int) -> Row:
+    """Plain calls, whose times include what they compile."""
     problems = [suites.get(family, size).shifted(FIRST_INSTANCE + key) for key in range(count)]
-    _, compile_seconds = timed(problems[0].minimize, max_evals=1, loop="compiled")
     runs = [
         timed(problem.minimize, max_evals=budget, target=problem.f_star + gap, key=key)
         for key, problem in enumerate(problems)
@@ -111,13 +111,12 @@ def measure_goal(family: str, size: int, gap: float, budget: int, count: int) ->
             1e3 * sum(run[1] for run in runs) / sum(int(run[0].nfev) for run in runs), 1
         ),
         "process, MiB": peak_mib(),
-        "compile, s": round(compile_seconds, 1),
     }
 
 
 def measure_wells(size: int) -> list[Row]:
     """The default method and SciPy's L-BFGS-B, from one start, on a function that costs next to nothing."""
-    fun, (lower, upper, shift, _) = shifted("wells"), box_and_shift(size, 0)
+    fun, (lower, upper, shift, _) = shifted_wells, box_and_shift(size, 0)
     x0, shift = np.random.default_rng(1).uniform(lower, upper), jnp.asarray(shift, float)
     both = jax.jit(jax.value_and_grad(fun))
     bare = timed(both, jnp.asarray(x0), shift, repeats=100)[1]
@@ -138,6 +137,7 @@ def measure_wells(size: int) -> list[Row]:
 
     runs = {
         "SciPy's L-BFGS-B": timed(by_scipy),
+        "auto, a plain call": timed(search, x0, shift, repeats=2),
         "auto under jit": timed(jax.jit(search), x0, shift, repeats=2),
     }
     costs = {name: seconds / int(result.nfev) for name, (result, seconds) in runs.items()}

@@ -1,4 +1,4 @@
-"""What it costs to let Python drive a search on a black box, or watch a compiled one."""
+"""What it costs to let Python drive a search on a black box, or watch that of a JAX function."""
 
 import argparse
 import contextlib
@@ -48,7 +48,6 @@ def black_box(method: str, size: int, budget: int = 4000) -> Row:
         jaxglob.minimize, jaxglob.blackbox(fun), bounds=bounds, method=method, max_evals=budget
     )
     theirs = functools.partial(scipy.optimize.dual_annealing, fun, bounds, maxfun=budget, rng=0)
-    ours(max_evals=1)
     seconds = in_turn({"jaxglob": ours, "dual_annealing": theirs}, time.process_time)
     row = {"method": method, "variables": str(size)} | {
         name: f"{1e6 * each:.0f}" for name, each in seconds.items()
@@ -57,7 +56,7 @@ def black_box(method: str, size: int, budget: int = 4000) -> Row:
 
 
 def watching(problem: suites.Problem, budget: int) -> Row:
-    solve = functools.partial(problem.minimize, max_evals=budget, loop="compiled")
+    solve = functools.partial(problem.minimize, max_evals=budget)
 
     def with_all(**options: Any) -> Any:
         # The bar is drawn in full, but not on the terminal.
@@ -65,7 +64,7 @@ def watching(problem: suites.Problem, budget: int) -> Row:
             watched = {"callback": lambda result: float(result.fun), "progress": True, "max_time": math.inf}
             return solve(checkpoint=Path(folder) / "run.npz", **watched, **options)
 
-    jax.block_until_ready((solve(max_evals=1), with_all(max_evals=1)))
+    jax.block_until_ready(solve())  # In full, since a long search compiles as it goes.
     calls = {"plain": solve, "max_time": functools.partial(solve, max_time=math.inf), "all four": with_all}
     seconds = in_turn(calls, time.perf_counter)
     plain = seconds.pop("plain")

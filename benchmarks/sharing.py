@@ -1,4 +1,4 @@
-"""Problems of one shape share a compiled program, since compiling is most of these benchmarks' time."""
+"""One objective for all problems of a shape, so that a benchmark which compiles a whole search does so once."""
 
 import dataclasses
 from collections.abc import Callable, Sequence

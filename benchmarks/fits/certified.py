@@ -34,10 +34,8 @@ def measure(folder: Path, solver: str) -> list[Record]:
 def _ours(data: Dataset, start: np.ndarray) -> list[Record]:
     records, residuals = [], jax.jit(data.residuals)
     for key in range(KEYS):
-        fit = jaxglob.least_squares(residuals, start, key=key, loop="python")
-        replay = jaxglob.least_squares(
-            residuals, start, key=key, loop="python", target=data.sum_of_squares + data.tolerance
-        )
+        fit = jaxglob.least_squares(residuals, start, key=key)
+        replay = jaxglob.least_squares(residuals, start, key=key, target=data.sum_of_squares + data.tolerance)
         record = _judged(data, float(fit.fun), np.asarray(fit.x), int(fit.nfev))
         records.append(
             record

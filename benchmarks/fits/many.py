@@ -151,9 +151,7 @@ def coverage() -> str:
     on_host = jax.tree.map(np.asarray, fits)
     for i, (truth, data) in enumerate(zip(truths, signals, strict=True)):
         fit = jax.tree.map(lambda leaf, i=i: leaf[i], on_host)
-        ends = profile_likelihood(
-            _residuals, fit, variables=i % 4, loop="python", args=(data,), bounds=BOUNDS
-        )
+        ends = profile_likelihood(_residuals, fit, variables=i % 4, args=(data,), bounds=BOUNDS)
         hits["profile_likelihood"][i // 4, i % 4] = ends.lower[i % 4] <= truth[i % 4] <= ends.upper[i % 4]
     names = ("amplitude", "decay", "frequency", "phase", "all")
     return table(

@@ -31,7 +31,7 @@ def measure(solver: str) -> list[Record]:
 
 
 def _ours(fit: HardFit, key: int) -> Record:
-    result = jaxglob.least_squares(fit.compiled[0], bounds=fit.bounds, key=key, loop="python")
+    result = jaxglob.least_squares(fit.compiled[0], bounds=fit.bounds, key=key)
     hits = np.asarray(result.history.nfev)[np.asarray(result.history.fun) <= fit.target]
     return {"problem": fit.name, "hit": int(hits[0]) if hits.size else math.inf, "calls": int(result.nfev)}
 

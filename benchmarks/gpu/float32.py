@@ -9,7 +9,6 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.common import machine
-from benchmarks.sharing import sharing_programs
 from benchmarks.tally import FEASIBLE
 from jaxglob import suites
 from jaxglob.analysis import table
@@ -30,11 +29,11 @@ def exact_value(problem: suites.Problem) -> Callable[[np.ndarray], np.ndarray]:
     return in_float64
 
 
-def judge_float32(problem: suites.Problem, shared: suites.Problem) -> list[str]:
+def judge_float32(problem: suites.Problem) -> list[str]:
     """The verdict on each run, from the float64 value at the point that it returned."""
     # A run ends well inside the rule's tolerance, so that it is not stopped by a lucky rounding at the edge.
     target = problem.f_star + (problem.target - problem.f_star) / 10
-    solve = functools.partial(shared.minimize, max_evals=SUITE_BUDGET, target=target, loop="python")
+    solve = functools.partial(problem.minimize, max_evals=SUITE_BUDGET, target=target)
     results = jax.device_get([solve(key=key) for key in SUITE_KEYS])
     values = exact_value(problem)(np.array([result.x for result in results]))
     verdicts = []
@@ -60,11 +59,10 @@ def solve_suites(quick: bool) -> str:
         for problem in map(suites.get, suites.names())
         if problem.target is not None and problem.dim <= (2 if quick else LARGEST_SUITE_PROBLEM)
     }
-    shared = dict(zip(moved, sharing_programs(list(moved.values())), strict=True))
     for suite in suites.SUITES[:1] if quick else suites.SUITES:
         counts: collections.Counter[str] = collections.Counter()
         for name in tqdm([name for name in suites.names(suite) if name in moved], desc=suite):
-            verdicts = judge_float32(moved[name], shared[name])
+            verdicts = judge_float32(moved[name])
             counts.update(verdicts)
             for kind in set(verdicts) - {"solved"}:
                 missed[kind].append(f"`{name}`")

@@ -24,9 +24,7 @@ def as_on_a_gpu() -> Iterator[None]:
         yield
 
 
-def compiled(
-    function: Callable[..., Any], arguments: Any, donated: tuple[int, ...] = ()
-) -> jax.stages.Compiled:
+def compiled(function: Callable[..., Any], arguments: Any) -> jax.stages.Compiled:
     """Only the shapes of `arguments` are read."""
     description = Path(__file__).with_name("h100.textproto").read_text()
     (device,) = topologies.get_topology_desc(
@@ -37,7 +35,7 @@ def compiled(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments
     )
     # Autotuning would run kernels on the card.
-    return jax.jit(function, donate_argnums=donated).lower(*shapes).compile({"xla_gpu_autotune_level": "0"})
+    return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": "0"})
 
 
 def bytes_needed(program: jax.stages.Compiled) -> int:

@@ -1,31 +1,68 @@
-"""Fail if a large search needs too much of a GPU's memory, or copies its state: `python -m benchmarks.gpu.limits`."""
+"""Fail if a search needs more of a GPU's memory than it did, or makes the host wait more often."""
 
+import argparse
 import sys
+from typing import NamedTuple
 
-from benchmarks.gpu import plain, programs
-from benchmarks.gpu.counts import GIB, HUGE, LARGE, footprint
+import jax
 
-MOST_COPIED = 0.1
-"""The share of its state that a step may copy."""
+from benchmarks.gpu import h100
+from benchmarks.gpu.programs import Program, long_fit, search
+from benchmarks.gpu.waits import Listing
+from benchmarks.publish import publish
+from jaxglob.analysis import table
+from jaxglob.methods.auto import scheduler
+from jaxglob.methods.hics import state as hics
+from jaxglob.methods.vns import state as vns
+
+
+class Check(NamedTuple):
+    """The limits record what the programs need now, with a tenth to spare for memory. They are not targets."""
+
+    name: str
+    program: Program
+    stage: int
+    """That of the commonest step."""
+    most_mib: float
+    most_waits: int
+
+
+def checks() -> list[Check]:
+    return [
+        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 0.4, 7),
+        Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7000, 6),
+        Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 7),
+        Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 4),
+        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 1040, 6),
+    ]
 
 
 def main() -> None:
-    # Each with the most GiB that it may need.
-    checks = (
-        ("auto in a plain call, 1e7 variables", plain.search("auto", "wells", HUGE), 7.5),
-        ("vns under jit, 1e7 variables", programs.search("vns", "wells", HUGE), 11.5),
-        ("hics under jit, 1e7 variables", programs.search("hics", "wells", HUGE), 3),
-        ("a fit under jit, 1e6 residuals", programs.long_fit(LARGE), 1.1),
-    )
-    has_failed = False
-    for name, program, most_gib in checks:
-        memory, copied, _ = footprint(program)
-        report = f"{memory / GIB:.2f} of {most_gib} GiB"
-        report += f"; a step copies {copied:.1%} of the state, and may copy {MOST_COPIED:.0%}"
-        fails = memory > most_gib * GIB or copied > MOST_COPIED
-        print(f"{'FAILED' if fails else 'ok'}: {name}: {report}", flush=True)
-        has_failed |= fails
-    sys.exit(has_failed)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu.limits", description=__doc__)
+    parser.add_argument("--publish", action="store_true", help="write the table into the manual")
+    options = parser.parse_args()
+    rows, failures = [], []
+    for check in checks():
+        with h100.as_on_a_gpu():
+            compiled = h100.compiled(*check.program)
+        mib = h100.bytes_needed(compiled) / 2**20
+        waits = Listing(compiled.as_text()).waits_by_stage()[check.stage]
+        rows.append(
+            {
+                "program": check.name,
+                "memory, MiB": f"{mib:,.{2 if mib < 10 else 0}f}",
+                "its limit": f"{check.most_mib:,}",
+                "waits a step": waits,
+                "their limit": check.most_waits,
+            }
+        )
+        if mib > check.most_mib or waits > check.most_waits:
+            failures.append(check.name)
+    print(text := f"{table(rows)}\nCompiled for an H100 by JAX {jax.__version__}.")
+    if failures:
+        sys.exit(f"Over a limit: {'; '.join(failures)}.")
+    if options.publish:
+        publish("docs/results/gpu.md", "limits", text)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ def stopping() -> str:
         records = []
         for problem in problems_of(group):
             for run in range(RUNS[group]):
-                result = problem.minimize(key=seed_of(problem, run), loop="python")
+                result = problem.minimize(key=seed_of(problem, run))
                 points, solved = int(result.nfev), solves(problem, result.x)
                 records.append(Record(group, problem.name, OURS, run, points, solved, points, 0, ""))
         rows.append(

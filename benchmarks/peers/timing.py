@@ -17,7 +17,7 @@ from jaxglob.analysis import table
 from jaxglob.suites import Problem
 
 GROUP, REPEATS = "bbob5", 3
-IN_JIT = f"{OURS} inside jax.jit"
+COMPILED, IN_JIT = f'{OURS} with loop="compiled"', f"{OURS} inside jax.jit"
 
 
 def timing() -> str:
@@ -26,7 +26,7 @@ def timing() -> str:
         for each in CONTEST.records()
         if each.group == GROUP and each.run == 0 and each.solved
     }
-    own = {OURS: _compiled, IN_JIT: _in_jit}
+    own = {OURS: _plain, COMPILED: _compiled, IN_JIT: _in_jit}
     solvers = own | {name: solver.solve for name, solver in CONTEST.solvers.items() if name != OURS}
     warm: dict[str, dict[str, float]] = {name: {} for name in solvers}
     compiling: dict[str, list[float]] = {name: [] for name in solvers}
@@ -52,6 +52,10 @@ def timing() -> str:
         for name, seconds in warm.items()
     ]
     return f"{table(rows)}\n{machine('scipy', 'nlopt', 'evosax')}. Load average: {os.getloadavg()[0]:.1f}."
+
+
+def _plain(_: str, problem: Problem, budget: int, seed: int) -> tuple[bool]:
+    return (bool(problem.minimize(max_evals=budget, target=problem.target, key=seed).success),)
 
 
 def _compiled(group: str, problem: Problem, budget: int, seed: int) -> tuple[bool]:

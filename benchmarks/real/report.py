@@ -32,7 +32,7 @@ def publish_all(races: list[Part], waits: Part, classic: Part, simulated: Part) 
     lenses = _count([record["lists rival"] for record in problems["microlensing"]])
     blocks = {
         "race": f"{_race(problems)}\nMeasured on {hardware}.",
-        "compiling": _first_waits(waits),
+        "compiling": _waits(waits),
         "published": f"{whole_runs(whole)}\nBoth microlensing solutions are listed in {lenses} runs.",
         "classic-race": f"{_race(untuned)}\nMeasured on {classic.hardware}.",
         "classic": whole_runs(classic.records),
@@ -77,12 +77,10 @@ def _race(problems: dict[str, list[Record]]) -> str:
     )
 
 
-def _first_waits(waits: Part) -> str:
-    seconds = [wait["first ever"] for wait in waits.records]
+def _waits(waits: Part) -> str:
+    seconds = [wait[OURS] for wait in waits.records]
     span = f"{_seconds(min(seconds))} to {_seconds(max(seconds))}"
-    return (
-        f"On these problems and those below, that run compiled for {span}.\n\nMeasured on {waits.hardware}."
-    )
+    return f"On these problems and those below, it is {span}.\n\nMeasured on {waits.hardware}."
 
 
 def _sureness(records: list[Record]) -> str:

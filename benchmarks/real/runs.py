@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 import math
-import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxglob
@@ -26,10 +25,12 @@ RIVAL_GAP = 2.34
 CHEAP_SECONDS, ODE_SECONDS = 15, 70
 ODE_CALLS, CLASSIC_CALLS = 400, 3000
 OTHER_KEY = 100
+WARMING_SECONDS = 5
+"""A search that is going to compile its hot stages has done so by then."""
 
 
 def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
-    """The result and its seconds. The loop is that of a script's first call, however many calls came before."""
+    """The result of a plain call, and its seconds."""
     call, start = jaxglob.least_squares if case.is_fit else jaxglob.minimize, perf_counter()
     result = call(
         case.fun,
@@ -37,10 +38,9 @@ def solve(case: Case, key: int, **options: Any) -> tuple[Any, float]:
         args=case.args,
         log_scale=case.log_scale,
         key=key,
-        loop="python",
         **case.options | options,
     )
-    result.fun.block_until_ready()
+    jax.block_until_ready(result.fun)
     return result, perf_counter() - start
 
 
@@ -73,7 +73,7 @@ def on_classic() -> list[Record]:
 
 
 def waits(folder: Path) -> list[Record]:
-    """What jaxglob compiles on its way to the reference, in a new process: with an empty cache, and then again."""
+    """What jaxglob compiles on its way to the reference, in a new process."""
     makers = {functools.partial(published.case_of, folder, stem): None for stem in published.CHEAP} | {
         functools.partial(published.ode_fit, folder): ODE_CALLS,
         functools.partial(published.case_of, folder, published.COSTLY): ODE_CALLS,
@@ -81,9 +81,8 @@ def waits(folder: Path) -> list[Record]:
     }
     records = []
     for make, calls in makers.items():
-        with tempfile.TemporaryDirectory() as os.environ["JAXGLOB_CACHE_DIR"]:
-            first, later = (in_fresh_process(_wait, make, calls, jax_enable_x64=True) for _ in range(2))
-        records.append({"problem": make().name, "first ever": first, OURS: later})
+        seconds = in_fresh_process(_wait, make, calls, jax_enable_x64=True)
+        records.append({"problem": make().name, OURS: seconds})
         print(records[-1], flush=True)
     return records
 
@@ -94,7 +93,7 @@ def on_simulated(makers: dict[str, list[simulated.Maker]], peer_runs: int) -> li
     for make in (make for each in makers.values() for make in each):
         cases = [make(np.random.default_rng(seed)) for seed in range(10)]
         peers = Peers(cases[0])
-        solve(cases[0], 0, max_evals=20)
+        solve(cases[0], OTHER_KEY, max_time=WARMING_SECONDS)
         for key, case in enumerate(cases):
             target = reference_of(case) + case.tolerance
             record = {"problem": case.name} | _whole_run(case, key, target)
@@ -110,7 +109,7 @@ def _race(
 ) -> list[Record]:
     """When each solver first reaches the reference. A target ends a search of jaxglob's, and does not steer it."""
     peers, target, records = Peers(case), case.reference + case.tolerance, []
-    solve(case, 0, max_evals=20)
+    solve(case, OTHER_KEY, max_time=WARMING_SECONDS)
     for key in range(keys):
         record = {"problem": case.name} | (_whole_run(case, key, target) if runs_to_its_end else {})
         result, seconds = solve(case, key, target=target, **({} if runs_to_its_end else {"max_time": limit}))

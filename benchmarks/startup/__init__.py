@@ -1,1 +1,1 @@
-"""The time from starting a script to its answer, beside the same script with SciPy."""
+"""The time from starting a script to its answer, in new processes with nothing cached."""

@@ -1,28 +1,27 @@
-"""`python -m benchmarks.startup [--runs 3] [--publish]`. Run it on a machine that is otherwise idle."""
+"""Time whole scripts, each in a new process with nothing cached. Run it on a machine that is otherwise idle."""
 
 import argparse
 import os
 import statistics
 import subprocess
 import sys
-import tempfile
-import timeit
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from time import perf_counter
+from types import ModuleType
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
-import jaxglob
-from benchmarks.common import machine, use_float64
-from benchmarks.fresh import in_fresh_process
+from benchmarks.common import machine
 from benchmarks.publish import publish
-from benchmarks.startup import script
-from benchmarks.startup.ordinary import ten_calls
+from benchmarks.real.published import CHEAP
+from benchmarks.startup import many_fits, one_fit, script
 from jaxglob.analysis import table
 
 PAGE = "docs/results/startup.md"
+PUBLISHED = ("eis_battery", "microlens_ob05086")
+FITS = 200
+
+Row = dict[str, str]
 
 
 class Case(NamedTuple):
@@ -42,99 +41,101 @@ CASES = (
 )
 
 
-class Outcome(NamedTuple):
+class Timing(NamedTuple):
     seconds: float
-    value: float
-    nfev: int
+    """The median."""
+    answers: list[float]
+    """The last line that each run printed."""
 
 
-def run_script(problem: str, solver: str, seed: int, cache: str) -> Outcome:
-    environment = os.environ | {"JAXGLOB_CACHE_DIR": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+def python(*arguments: str) -> str:
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
-    command = [sys.executable, "-W", "ignore", str(Path(script.__file__)), problem, solver, str(seed)]
-    start = perf_counter()
-    value, nfev = subprocess.check_output(command, env=environment, text=True).split()
-    return Outcome(perf_counter() - start, float(value), int(nfev))
+    return subprocess.check_output([sys.executable, "-W", "ignore", *arguments], env=environment, text=True)
 
 
-def scripts(runs: int) -> list[dict[str, str | None]]:
+def in_turn(module: ModuleType, problem: str, solvers: Sequence[str], runs: int) -> dict[str, Timing]:
     """The solvers take turns, so that all meet the same state of the machine."""
-    rows: list[dict[str, str | None]] = []
-    for case in CASES:
-        solvers = case.calls + case.peers
-        with tempfile.TemporaryDirectory() as cache:
-            firsts = {call: run_script(case.problem, call, 0, cache).seconds for call in case.calls}
-            turns = [
-                [run_script(case.problem, each, seed, cache) for each in solvers] for seed in range(runs)
-            ]
-        outcomes = dict(zip(solvers, zip(*turns, strict=True), strict=True))
-        medians = {name: statistics.median(run.seconds for run in each) for name, each in outcomes.items()}
-        quickest = min(medians[peer] for peer in case.peers)
-        for name, each in outcomes.items():
-            rows.append(
-                {
-                    "Script": case.title,
-                    "Solver": f"jaxglob.{name}" if name in firsts else name,
-                    "Solved": f"{sum(run.value < case.minimum + 1e-3 for run in each)} of {runs}",
-                    "Time": f"{medians[name]:.1f} s",
-                    "Over the quickest SciPy": f"{medians[name] / quickest:.2f}",
-                    "First ever run": f"{firsts[name]:.1f} s" if name in firsts else None,
-                }
-            )
-            print(rows[-1], [run[1:] for run in each], flush=True)
-    return rows
+    seconds: dict[str, list[float]] = {solver: [] for solver in solvers}
+    answers: dict[str, list[float]] = {solver: [] for solver in solvers}
+    for seed in range(runs):
+        for solver in solvers:
+            start = perf_counter()
+            output = python(str(module.__file__), problem, solver, str(seed))
+            seconds[solver].append(perf_counter() - start)
+            answers[solver].append(float(output.splitlines()[-1]))
+            print(f"{Path(problem).stem}, {solver}: {seconds[solver][-1]:.1f} s", file=sys.stderr)
+    return {solver: Timing(statistics.median(seconds[solver]), answers[solver]) for solver in solvers}
 
 
-def repeated_calls() -> list[dict[str, str]]:
-    """One jitted function, solved again and again with 3,000 evaluations each time."""
-    in_numpy = script.rastrigin(np)
-    fun, bounds = jax.jit(script.rastrigin(jax.numpy).fun), in_numpy.bounds
-
-    def solve(**options: str) -> object:
-        return jaxglob.minimize(fun, bounds=bounds, max_evals=3000, **options).fun
-
-    calls = {
-        "dual_annealing": lambda: script.annealed(in_numpy.fun, in_numpy, maxfun=3000).fun,
-        'loop="python"': lambda: solve(loop="python"),
-        'loop="compiled"': lambda: solve(loop="compiled"),
-        "inside jax.jit": jax.jit(solve),
-    }
-    rows = []
-    for name, call in calls.items():
-        first, *later = timeit.repeat(lambda call=call: float(call()), number=1, repeat=10)
-        rows.append((name, first, min(later)))
-    return [
-        {
-            "Call": name,
-            "First call": f"{first:.1f} s",
-            "Later calls": f"{1e3 * warm:,.1f} ms",
-            "Times quicker than dual_annealing": f"{rows[0][2] / warm:.1f}",
+def first_fits(folder: Path | None, runs: int) -> Iterator[Row]:
+    models = {"the README's example": "readme"}
+    if folder is not None:
+        models |= {CHEAP[stem]: str(folder / f"{stem}.py") for stem in PUBLISHED}
+    for title, model in models.items():
+        floor, fit = in_turn(one_fit, model, (one_fit.COMPILING, "least_squares"), runs).values()
+        yield {
+            "Model": title,
+            "Right": f"{sum(fit.answers):.0f} of {runs}",
+            "To the printed fit": f"{fit.seconds:.1f} s",
+            "To import JAX and compile": f"{floor.seconds:.1f} s",
+            "Ratio": f"{fit.seconds / floor.seconds:.2f}",
         }
-        for name, first, warm in rows
-    ]
+
+
+def against_scipy(cases: Sequence[Case], runs: int) -> Iterator[Row]:
+    for case in cases:
+        timings = in_turn(script, case.problem, case.calls + case.peers, runs)
+        quickest = min(timings[peer].seconds for peer in case.peers)
+        for name, (seconds, values) in timings.items():
+            yield {
+                "Script": case.title,
+                "Solver": f"jaxglob.{name}" if name in case.calls else name,
+                "Solved": f"{sum(value < case.minimum + 1e-3 for value in values)} of {runs}",
+                "Time": f"{seconds:.1f} s",
+                "Over the quickest SciPy": f"{seconds / quickest:.2f}",
+            }
+
+
+def batches(count: int, runs: int) -> Iterator[Row]:
+    timings = in_turn(many_fits, str(count), (many_fits.BATCHED, many_fits.LOOPED), runs)
+    for name, (seconds, solved) in timings.items():
+        yield {
+            f"{count} fits": name,
+            "Solved": f"{sum(solved):,.0f} of {count * runs:,}",
+            "Time": f"{seconds:.1f} s",
+            "Over the Python loop": f"{seconds / timings[many_fits.LOOPED].seconds:.2f}",
+        }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.startup", description=__doc__)
+    parser.add_argument(
+        "folder", nargs="?", type=Path, help="that of the published fits, to time two of them too"
+    )
+    parser.add_argument(
+        "--only", nargs="+", choices=("first-fit", "scripts", "many-fits"), help="default: all"
+    )
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--publish", action="store_true", help="write the tables into the manual")
-    parser.add_argument("--ordinary", action="store_true", help="only time ten calls on an empty cache")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--publish", action="store_true", help="write the tables into the manual")
+    mode.add_argument("--quick", action="store_true", help="one run of a few cases")
     options = parser.parse_args()
-    use_float64()
-    if options.ordinary:
-        rows = [
-            in_fresh_process(ten_calls, name, jax_enable_x64=True) for name in ("minimize", "least_squares")
-        ]
-        print(text := f"{table(rows, 'markdown')}\n\n{machine()}.")
+    if options.folder and not all((options.folder / f"{stem}.py").exists() for stem in PUBLISHED):
+        parser.error(f"the folder must hold {PUBLISHED[0]}.py, {PUBLISHED[1]}.py and data/")
+    runs, cases, count = (1, CASES[:1], 5) if options.quick else (options.runs, CASES, FITS)
+    tables = {
+        "first-fit": (first_fits(options.folder, runs), ()),
+        "scripts": (against_scipy(cases, runs), ("scipy", "diffrax")),
+        "many-fits": (batches(count, runs), ()),
+    }
+    python("-c", "import jaxglob, scipy.optimize")  # So that no timed run is the first to read these files.
+    for name in options.only or tables:
+        rows, packages = tables[name]
+        text = f"{table(list(rows), 'markdown')}\nMeasured on {machine(*packages)}."
+        print(text, end="\n\n", flush=True)
         if options.publish:
-            publish(PAGE, "ordinary", text)
-        return
-    headline = table(scripts(options.runs), "markdown")
-    with tempfile.TemporaryDirectory() as os.environ["JAXGLOB_CACHE_DIR"]:
-        text = f"{headline}\n\n{table(repeated_calls(), 'markdown')}\n\n{machine('scipy', 'diffrax')}."
-    print(text)
-    if options.publish:
-        publish(PAGE, "scripts", text)
+            publish(PAGE, name, text)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a user would run: `python script.py PROBLEM SOLVER SEED`. It imports only what that needs, and prints one line.
+"""What a user would run: `python script.py PROBLEM SOLVER SEED`. It imports only what it needs, and prints the value.
 
 SciPy is set up as by an expert: in NumPy with the exact gradient where the model allows, so that it never imports JAX.
 """
@@ -113,7 +113,7 @@ def main(problem: str, solver: str, seed: str) -> None:
         result = annealed(loss, posed, rng=int(seed))
     else:
         result = evolved(loss, posed, solver, int(seed))
-    print(float(result.fun), int(result.nfev))
+    print(float(result.fun))
 
 
 if __name__ == "__main__":
