@@ -1,4 +1,4 @@
-"""Two global searches, as plain calls. The first run on a machine compiles their solvers, and later ones load them."""
+"""Two global searches, as plain calls."""
 
 import time
 

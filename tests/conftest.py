@@ -1,5 +1,4 @@
 import contextlib
-import functools
 import gc
 import itertools
 import os
@@ -8,14 +7,6 @@ import re
 import jax
 import pytest
 
-# Compilation is most of the suite's time, and each of these halves it. JAXGLOB_TEST_COMPILER=default leaves the
-# compiler as users get it. Subprocesses read the settings from the environment.
-if os.environ.get("JAXGLOB_TEST_COMPILER") != "default":
-    flags = ["--xla_backend_optimization_level=0"]
-    if jax.__version__.startswith("0.10."):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    given = os.environ.get("XLA_FLAGS", "").split()
-    os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(given + flags))
 # Tracing makes millions of objects that stay in JAX's caches, and each full collection walks them all.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
@@ -25,6 +16,16 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the crossings of methods, dtypes and loops")
+
+
+def pytest_configure(config):
+    """The default run has the compiler as users get it. The crossings are mostly compilation, so `--all` makes it
+    quicker, unless XLA_FLAGS is set. Subprocesses read the flags from the environment."""
+    if config.getoption("--all"):
+        flags = "--xla_backend_optimization_level=0"
+        if jax.__version__.startswith("0.10."):
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -44,12 +45,6 @@ def is_crossing(item):
 def accelerator(monkeypatch):
     """Makes jaxglob choose what it would on a GPU."""
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-
-
-@pytest.fixture
-def optimised():
-    """A `jax.jit` for a search that runs for longer than it compiles."""
-    return functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
 
 
 @pytest.fixture
