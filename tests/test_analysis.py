@@ -14,7 +14,6 @@ from scipy.stats import binomtest
 import jaxglob
 from jaxglob import analysis, suites
 
-# One compiled program serves every search here, and those of test_cli.py.
 RASTRIGIN = suites.get("rastrigin")
 SOLVERS = {"long": {"max_evals": 600}, "_$short^$": {"max_evals": 40}}
 
@@ -63,6 +62,23 @@ def test_runs_that_stop_at_the_target_or_skip_the_replay(compared):
     assert (skipped.label, skipped.mean_nfev) == ("multistart", compared[0].mean_nfev)
     with pytest.raises(ValueError, match="first_hit=True"):
         analysis.performance_profile([skipped], "ert")
+
+
+def test_the_slowest_run_is_timed_again_without_a_change_of_results(compared, monkeypatch):
+    keys, minimize = [], suites.Problem.minimize
+    monkeypatch.setattr("jaxglob.analysis.repeats._MAY_HAVE_COMPILED", 0)
+    monkeypatch.setattr(
+        suites.Problem, "minimize", lambda *a, **k: keys.append(k["key"]) or minimize(*a, **k)
+    )
+    runs = analysis.repeat(RASTRIGIN, 2, method="multistart", key=5, max_evals=40, first_hit=False)
+    assert keys in ([5, 5, 6, 5], [5, 5, 6, 6])
+    np.testing.assert_array_equal(runs.results.fun, compared[1].results.fun[:2])
+
+
+def test_every_run_keeps_constraints_from_an_iterator():
+    limits = iter([jaxglob.Inequality(lambda x: 2 - x)])
+    for runs in analysis.compare([RASTRIGIN], SOLVERS, 2, method="multistart", constraints=limits):
+        assert runs.results.fun.min() > 7
 
 
 def test_a_loose_target_does_not_loosen_success():

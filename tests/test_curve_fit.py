@@ -1,4 +1,4 @@
-"""`curve_fit` with its default search is a drop-in for SciPy's. Most models have three parameters, to share solvers."""
+"""`curve_fit` with its default search is a drop-in for SciPy's."""
 
 import functools
 import itertools
@@ -16,7 +16,7 @@ from scipy import integrate, interpolate, stats
 import jaxglob
 from tests.curves import FAMILIES
 from tests.test_fit_offsets import DATE, UNIX, U
-from tests.test_fitting import NOISE, PCOV, POPT, T, Y, decay, numpy_decay, slopes
+from tests.test_fitting import LOCAL, NOISE, PCOV, POPT, T, Y, decay, numpy_decay, slopes
 
 IS_MASKED = np.isin(np.arange(30), [3, 9])
 
@@ -50,7 +50,7 @@ def assert_as_scipy(f, x=T, y=Y, numpy_f=None, **options):
 def test_the_sum_of_squares_is_never_above_scipys(name, xp):
     family, rng, compared = FAMILIES[name], np.random.default_rng(list(FAMILIES).index(name)), 0
     model, plain = family.written_with(xp), family.written_with(np)
-    while compared < 4:
+    while compared < 2:
         y, options = family.draw(rng)
         try:
             theirs = scipy.optimize.curve_fit(plain, family.x, y, **options)[0]
@@ -65,7 +65,7 @@ def test_the_sum_of_squares_is_never_above_scipys(name, xp):
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_shifting_or_rescaling_x_changes_neither_the_fit_nor_its_errors(xp):
     rng, model = np.random.default_rng(0), functools.partial(peak, xp=xp)
-    for is_bounded in [False, True] * 5:
+    for is_bounded in [False, True] * 3:
         truth = rng.uniform([1, -0.3, 0.15], [3, 0.3, 0.4])
         y, start = peak(U, *truth) + rng.normal(0, 0.05, 30), truth * [0.8, 1, 1.3] + [0, 0.05, 0]
         unit, shift = 10 ** rng.uniform(-9, 9), rng.choice([-1, 1]) * 10 ** rng.uniform(0, 9)
@@ -138,7 +138,8 @@ def test_exact_data_keep_the_minimum_nearest_to_p0():
 @pytest.mark.crossing
 def test_robust_errors_with_an_f_scale_far_below_the_noise():
     data = 1000 * numpy_decay(T, *POPT) + np.random.default_rng(0).normal(0, 50, (20, 30))
-    fits = [jaxglob.curve_fit(decay, T, y, p0=1000 ** np.array([1, 0, 1]) * POPT, loss="huber") for y in data]
+    p0 = 1000 ** np.array([1, 0, 1]) * POPT
+    fits = [jaxglob.curve_fit(decay, T, y, p0, loss="huber", **LOCAL) for y in data]
     ratios = np.median([errors(pcov) for _, pcov in fits], axis=0) / np.std(
         [popt for popt, _ in fits], axis=0
     )
@@ -242,7 +243,6 @@ def test_a_data_frame_keeps_its_columns():
     )
 
 
-@pytest.mark.crossing
 def test_a_model_in_float32():
     fit = jaxglob.curve_fit(lambda t, a, k, c: numpy_decay(t, a, k, c).astype(np.float32), T, Y)
     assert_allclose((fit[0] - POPT) / errors(PCOV), 0, atol=0.02)

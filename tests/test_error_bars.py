@@ -133,6 +133,7 @@ def beyond_the_limit(deviates):
     return y, jnp.array([0, LINE[:, 1] @ y / (LINE[:, 1] @ LINE[:, 1])])
 
 
+@pytest.mark.crossing
 @pytest.mark.parametrize("kind", ["bound", "inequality"])
 def test_the_errors_narrow_as_the_data_force_a_limit_in_every_way_of_calling(kind):
     ours = {"lower": 0} if kind == "bound" else {"rows": -np.eye(2)}
@@ -259,7 +260,7 @@ def test_a_profile_that_finds_a_better_fit_starts_again_from_it():
     assert_allclose([found.lower[1], found.upper[1]], [wanted.lower[1], wanted.upper[1]], rtol=1e-4)
 
 
-@pytest.mark.crossing(but="black box")
+@pytest.mark.crossing(but="black box|index")
 @pytest.mark.parametrize("way", ["black box", "index", "jit"])
 def test_an_integer_without_a_derivative_widens_the_errors_alike(way):
     y = LINE @ [5, 2] + 0.3 * np.random.default_rng(0).normal(size=len(LINE))

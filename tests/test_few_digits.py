@@ -76,7 +76,6 @@ def bowl(x):
     return np.sum((x - np.array([3, 4], x.dtype)) ** 2) + 3
 
 
-@pytest.mark.crossing
 def test_one_local_search_of_a_float32_function():
     def search(workers):
         box = blackbox(lambda x: bowl(x.astype(np.float32)), workers)
@@ -87,7 +86,6 @@ def test_one_local_search_of_a_float32_function():
         assert_same(search(pool), search(None))
 
 
-@pytest.mark.crossing
 @pytest.mark.parametrize("jac", ["2-point", lambda x: 2 * (x - [3, 4])])
 def test_a_float32_constraint(jac):
     circle = Equality(blackbox(lambda x: np.sum(x.astype(np.float32) ** 2) - 1))

@@ -1,4 +1,4 @@
-"""Dates as x values, and other fits whose scales are far apart. They share the solvers of test_fitting.py."""
+"""Dates as x values, and other fits whose scales are far apart."""
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from tests.test_fitting import NOISE, TIGHT, T, Y, decay, fit_locally, numpy_dec
 
 DATE, UNIX = 2459000.5, 1.7e9
 U = np.linspace(-1, 1, 30)
+BRIEF = jaxglob.Multistart(starts=1, lanes=1, max_steps=60)
+"""Where J'J has lost a direction, the search crawls to its last step, and the steps after it find the minimum."""
 
 
 def peak(t, x):
@@ -58,7 +60,7 @@ def test_shifting_or_rescaling_x_changes_neither_a_parabola_nor_its_errors(is_bl
     for _ in range(15):
         y = np.polyval(rng.normal(size=3), U) + rng.normal(0, 0.05, 30)
         unit, shift = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(0, decades)
-        fit = fit_locally(fun, args=((shift + U) * unit, y))
+        fit = fit_locally(fun, args=((shift + U) * unit, y), method=BRIEF)
         wanted, covariance = np.polyfit(U, y, 2, cov=True)
         assert fit.status == jaxglob.Status.CONVERGED
         assert abs(fit.x[2] * unit**2 - wanted[0]) < 0.01 * covariance[0, 0] ** 0.5
@@ -67,7 +69,10 @@ def test_shifting_or_rescaling_x_changes_neither_a_parabola_nor_its_errors(is_bl
 
 def test_a_parabola_in_julian_dates():
     t, y = DATE + 15 * U, 1 + U + 2 * U**2 + NOISE
-    fit, (wanted, covariance) = fit_locally(parabola, args=(t, y)), np.polyfit(U, y, 2, cov=True)
+    fit, (wanted, covariance) = (
+        fit_locally(parabola, args=(t, y), method=BRIEF),
+        np.polyfit(U, y, 2, cov=True),
+    )
     assert fit.success and fit.minima.fun[0] == fit.fun == fit.to_dict()["history"]["fun"][-1]
     assert_allclose(
         225 * np.array([fit.x[2], fit.stderr[2]]), [wanted[0], covariance[0, 0] ** 0.5], rtol=1e-3
@@ -132,7 +137,7 @@ def test_a_tiny_sigma_forces_the_curve_through_a_point(is_black_box):
         lambda t, a, k: numpy_decay(t, a, k, Y[5] - numpy_decay(T[5], a, k, 0)), T, Y, **TIGHT
     )
     box = jaxglob.blackbox(lambda x: (numpy_decay(T, *x) - Y) / sigma)
-    fit = fit_locally(box if is_black_box else lambda x: (decay(T, *x) - Y) / sigma)
+    fit = fit_locally(box if is_black_box else lambda x: (decay(T, *x) - Y) / sigma, method=BRIEF)
     assert_allclose(fit.x[:2], popt, rtol=1e-4)
     # The reference counts the forced point as a degree of freedom.
     assert_allclose(fit.stderr[:2], np.sqrt(np.diag(pcov) * 28 / 27), rtol=1e-3)

@@ -1,4 +1,4 @@
-"""Most fits here have three variables and one local search from x0, so that they share one compiled solver."""
+"""Most fits here are one local search from x0, since their subject is what comes after the search."""
 
 import json
 import os
@@ -49,7 +49,7 @@ def residuals(x, y=Y):
 
 
 def fit_locally(fun=residuals, x0=START, **options):
-    return jaxglob.least_squares(fun, x0, **LOCAL, **options)
+    return jaxglob.least_squares(fun, x0, **LOCAL | options)
 
 
 def test_a_fit_agrees_with_scipy():
@@ -99,6 +99,12 @@ def test_the_default_takes_integers_starts_and_lanes_by_differences():
         )
         assert fit.status == jaxglob.Status.CONVERGED and fit.to_dict()["notes"] == {"x[1]": "integer"}
         assert_allclose(fit.x, [2, 17, 1], rtol=1e-7)
+
+
+def test_the_default_ends_on_a_linear_model():
+    fit = jaxglob.least_squares(lambda x: DESIGN @ x - Y, START)
+    assert fit.confirmed
+    assert_allclose(fit.x, np.linalg.lstsq(DESIGN, Y)[0])
 
 
 def test_of_mirror_minima_the_start_decides():
@@ -155,7 +161,6 @@ def test_the_errors_hold_a_variable_that_cannot_move(limits, error, note):
     assert_allclose(fit.stderr[2], error)
 
 
-@pytest.mark.crossing(but="^(?!.*point)")
 @pytest.mark.parametrize("jac", ["auto", "2-point"])
 @pytest.mark.parametrize("noise", [1, 0])
 def test_an_unidentifiable_parameter_has_an_infinite_error(jac, noise):
@@ -219,7 +224,6 @@ def test_robust_losses_are_scipys(loss):
     assert_allclose([vector.pulls(r, np), vector.curvatures(r, np)], [pulls, firmness], rtol=1e-9, atol=1e-14)
 
 
-@pytest.mark.crossing
 def test_an_active_constraint_removes_a_direction():
     options = {"constraints": [jaxglob.Inequality(lambda x: jnp.array([x[0] + x[2] - 2.8, x[1] - 9]))]}
     fit = fit_locally(**options)
@@ -250,6 +254,7 @@ def test_a_black_box_counts_the_calls_for_its_errors(budget, jac):
     assert np.isnan(fit.stderr).all() == (budget in (1, 7))
 
 
+@pytest.mark.crossing
 def test_under_jit_vmap_and_grad_a_linear_fit_has_its_closed_form():
     def solve(y, stretch):
         return fit_locally(lambda x: (DESIGN * stretch) @ x - y)
@@ -291,9 +296,9 @@ def test_nan_in_the_data_is_named():
 
 
 def test_new_data_and_scales_compile_nothing(compilations):
-    fit_locally(args=(Y,), loss="huber", f_scale=0.1, loop="python")
+    fit_locally(args=(Y,), loss="huber", f_scale=0.1)
     with compilations() as seen:
-        fit = fit_locally(args=(2 * Y,), loss="huber", f_scale=20, loop="python")
+        fit = fit_locally(args=(2 * Y,), loss="huber", f_scale=20)
     assert seen == []
     assert_allclose(fit.x, POPT * [2, 1, 2], rtol=1e-7)
 
@@ -422,6 +427,17 @@ def test_the_profile_of_a_linear_fit_is_students_interval():
         analysis.profile_likelihood(residuals, fit)
     with pytest.raises(ValueError, match=r"x\[0\]"):
         analysis.profile_likelihood(line, fit, variables="slope")
+
+
+def test_a_profile_keeps_bounds_and_constraints_from_iterators():
+    def problem(kind):
+        limits = [jaxglob.Inequality(lambda x: x[1] - POPT[1] - 0.01)]
+        return {"bounds": kind([(0, 9), (POPT[1] - 0.02, 9), (0, 9)]), "constraints": kind(limits)}
+
+    intervals = analysis.profile_likelihood(
+        residuals, fit_locally(x0=POPT, **problem(list)), variables=1, **problem(iter)
+    )
+    assert_allclose([intervals.lower[1], intervals.upper[1]], POPT[1] + [-0.02, 0.01], atol=1e-4)
 
 
 def test_a_profile_is_open_where_the_data_set_no_limit():

@@ -56,7 +56,6 @@ def test_forms_of_jac():
     np.testing.assert_array_equal(together.x, apart.x)
 
 
-@pytest.mark.crossing
 def test_constraints():
     constraints = [
         {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (1,)},
@@ -122,7 +121,6 @@ SLSQP_FORMS = {
 }
 
 
-@pytest.mark.crossing
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 @pytest.mark.parametrize("form", SLSQP_FORMS)
 def test_what_slsqp_accepts(form):

@@ -180,7 +180,6 @@ def test_a_flax_module_takes_limits_by_name():
     assert list(box[2]) == [1, 2, INF, INF] and hash(variables) == hash(read(model)[0])
 
 
-@pytest.mark.crossing
 def test_spread_is_even_in_an_ordinary_box_and_covers_the_decades_of_a_positive_one():
     unit, turns = np.random.default_rng(0).random((4000, 2)), np.arange(4000, dtype=np.int32)
     space = space_of(bounds=[(-5, 5), (1e-6, 1e3)]).given(np.full(2, 1e-5), True)
@@ -206,7 +205,6 @@ def test_one_search_crosses_the_decades_on_a_log_scale():
     np.testing.assert_array_equal(result.minima.x[0], result.x)
 
 
-@pytest.mark.crossing
 def test_log_scale_keeps_bounds_counts_and_units_with_a_black_box():
     seen = []
 
@@ -258,7 +256,6 @@ def pinholes(x):
     return 1e-3 * jnp.sum(x**2) - depths.sum()
 
 
-@pytest.mark.crossing(but="multistart|auto")
 @pytest.mark.parametrize(
     "method", [ONE_SEARCH, "annealing", "genetic"], ids=["multistart", "annealing", "genetic"]
 )
@@ -279,6 +276,7 @@ def test_starts_widen_the_start_region_where_there_are_no_bounds():
     assert (space.start_lower[0], space.start_upper[0], space.x0[0]) == (-400, 200, 1)
 
 
+@pytest.mark.crossing
 def test_a_module_is_fitted_and_differentiated():
     t, start = np.linspace(0.2, 1, 9), Polynomial(0.0, jnp.ones(2), np.array([1, 2]), 3, jnp.tanh)
     data = jax.vmap(Polynomial(0.4, jnp.array([0.5, 0.8]), start.powers, 3, jnp.tanh))(t)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
+from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Result, unless_interrupted
 from jaxglob.fitting.least_squares import least_squares
 from jaxglob.fitting.losses import Residuals, flat_residuals
@@ -40,7 +41,7 @@ class Curve(NamedTuple):
     estimate: float
     lower: float
     upper: float
-    """The interval. Where the profile stays under the threshold, it reaches the bound, or infinity."""
+    """The interval. Where the profile stays under the threshold, it reaches a bound, a constraint or infinity."""
     values: np.ndarray
     deviance: np.ndarray
     """At each of `values`, twice the least rise of the negative log-likelihood."""
@@ -120,6 +121,7 @@ def profile_likelihood(
             f"profile_likelihood takes no {name}=: it runs many searches, each from the last one's end."
         )
     wanted = variables if variables is None or isinstance(variables, str | int) else list(variables)
+    options = reusable(options)
     for restarts in range(1 + MOST_RESTARTS):
         profiler = _Profiler(fun, result, confidence, dict(options))
         intervals = profiler.intervals(wanted, confidence)
@@ -250,12 +252,14 @@ class _Profiler:
         rise, size = self.limit / (STEPS - 0.5), abs(float(last.x[index])) or 1.0
         step = min(rise * self._errors[index], size) if 0 < self._errors[index] < math.inf else size / 100
         points: list[_Point] = []
+        is_blocked = False
         for _ in range(MOST_STEPS):
             if (room := abs(edge - float(last.x[index]))) == 0:
                 break
             # Nearing the bound by stages draws the profile of a variable that spans decades.
             stride = min(step, room if room < 1e-4 * size else 0.75 * room)
             point = self._at(last, index, edge if stride == room else last.x[index] + sign * stride)
+            is_blocked = point.deviance == math.inf
             # A long step loses the valley, and with it the minimum over the other variables.
             for _ in range(MOST_STEPS):
                 if point.height - last.height <= 2.5 * rise or stride < PRECISION**2 * step:
@@ -266,7 +270,8 @@ class _Profiler:
             if point.height >= self.limit:
                 return self._crossing(last, point, index), points
             step, last = stride * rise / max(point.height - last.height, rise / GROWTH), point
-        return edge, points
+        # Steps that shrink to stay clear of bad or infeasible points have closed in on where those begin.
+        return float(last.x[index]) if is_blocked else edge, points
 
     def _crossing(self, inside: _Point, outside: _Point, index: int) -> float:
         """By false position, kept off the ends of the bracket, so that a jump to infinity is found too."""

@@ -195,7 +195,7 @@ def _best_within(runs: Runs, budgets: np.ndarray) -> np.ndarray:
     history = runs.results.history
     return np.array(
         [
-            np.append(np.inf, values)[np.searchsorted(nfev, budgets, side="right")]
+            np.concatenate([[np.inf], values])[np.searchsorted(nfev, budgets, side="right")]
             for nfev, values in zip(history.nfev, history.fun, strict=True)
         ]
     )

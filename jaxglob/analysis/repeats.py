@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 from jaxglob.analysis.runs import Runs
+from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Result, unless_interrupted
 from jaxglob.model.context import default_platform
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.suites import Problem, get
 
 _HOST_OPTIONS = ("callback", "checkpoint", "max_time", "progress")
+_MAY_HAVE_COMPILED = 1.0
+"""A run of fewer seconds has compiled no part of the search."""
 
 
 def repeat(problem: Problem | str, runs: int = 20, *, label: str | None = None, **options: Any) -> Runs:
@@ -49,8 +52,9 @@ def compare(
         first_hit: Whether to replay the successful runs with `target=problem.target`, for the exact
             evaluations and time to the first hit. Runs that already stop there need no replay.
         vectorize: Whether to run all keys under one `jax.vmap`. By default only on an accelerator: on a
-            CPU the runs of a batch go one after another, so nothing is gained.
-        options: Options of `problem.minimize` that all solvers share.
+            CPU the runs of a batch go one after another, so it gains no more than `loop="compiled"`.
+        options: Options of `problem.minimize` that all solvers share. Each run is a plain call, and starts at
+            once. For hundreds of runs, `loop="compiled"` repays its compilation.
 
     Returns:
         One `Runs` for each problem and solver.
@@ -63,11 +67,10 @@ def compare(
         raise TypeError("solvers must map labels to options, as in {'vns': {'method': 'vns'}}.")
     keys = operator.index(key) + np.arange(runs)
     listed = [problems] if isinstance(problems, str | Problem) else problems
-    compared = []
+    shared, compared = reusable(options), []
+    options_of = {label: shared | reusable(own) for label, own in solvers.items()}
     for problem in [get(each) if isinstance(each, str) else each for each in listed]:
-        trials = {
-            label: _Trial(problem, {**options, **own}, keys, vectorize) for label, own in solvers.items()
-        }
+        trials = {label: _Trial(problem, own, keys, vectorize) for label, own in options_of.items()}
         lowest = min(trial.best.min() for trial in trials.values())
         if problem.f_star is None and np.isfinite(lowest):
             problem = dataclasses.replace(problem, f_star=float(lowest))
@@ -82,11 +85,15 @@ class _Trial:
         self, problem: Problem, options: dict[str, Any], keys: np.ndarray, vectorize: bool | None
     ) -> None:
         self.problem, self.options, self.keys = problem, options, keys
-        self.vectorize = _gains_from_vmap(problem, options) if vectorize is None else vectorize
-        # The budget is traced, so a budget of 1 compiles the very program that the runs use.
+        needs_python = _needs_python(problem, options)
+        gains_from_vmap = default_platform() != "cpu" and not needs_python and options.get("devices") is None
+        self.vectorize = gains_from_vmap if vectorize is None else vectorize
+        # The budget is no part of a program, so a budget of 1 compiles the one that the runs begin with.
         _, warm_up = self._solve(keys if self.vectorize else keys[:1], max_evals=1)
         self.compile_time = float(warm_up.sum())
         self.results, self.time = self._solve(keys)
+        if not (self.vectorize or needs_python) and options.get("loop", "auto") == "auto":
+            self._retime_slowest()
         # Only feasible points enter the history.
         self.best = np.min(self.results.history.fun, axis=1).astype(float)
 
@@ -113,6 +120,14 @@ class _Trial:
             self.compile_time,
         )
 
+    def _retime_slowest(self) -> None:
+        """The first long run compiles the busy stages of the search on its way, and the others reuse them."""
+        slowest = self.time.argmax()
+        if self.time[slowest] > _MAY_HAVE_COMPILED:
+            again = min(self._solve(self.keys[[slowest]])[1][0], self.time[slowest])
+            self.compile_time += float(self.time[slowest] - again)
+            self.time[slowest] = again
+
     def _solve(self, keys: np.ndarray, **overrides: Any) -> tuple[Result, np.ndarray]:
         """The stacked results, and the seconds that each took."""
 
@@ -133,7 +148,6 @@ def _timed(solve: Any, key: Any) -> tuple[Result, float]:
     return unless_interrupted(jax.device_get(result)), seconds
 
 
-def _gains_from_vmap(problem: Problem, options: Mapping[str, Any]) -> bool:
+def _needs_python(problem: Problem, options: Mapping[str, Any]) -> bool:
     functions = [problem.fun, *(getattr(constraint, "fun", None) for constraint in problem.constraints)]
-    on_host = any(isinstance(fun, BlackBox) for fun in functions) or any(map(options.get, _HOST_OPTIONS))
-    return default_platform() != "cpu" and not on_host and options.get("devices") is None
+    return any(isinstance(fun, BlackBox) for fun in functions) or any(map(options.get, _HOST_OPTIONS))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Status, unless_interrupted
 from jaxglob.fitting import scipy_options
 from jaxglob.fitting.curves import JACOBIAN, RESIDUALS, Curve, by_rows
@@ -92,7 +93,7 @@ def curve_fit(
     curve = Curve(f.fun if isinstance(f, BlackBox) else f, jac if callable(jac) else None, samples)
     residuals = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
     mode = JACOBIAN if callable(jac) else "auto" if jac in (None, "cs") else jac
-    call = _Call(p0, box, residuals, bool(absolute_sigma), method, options | {"jac": mode})
+    call = _Call(p0, box, residuals, bool(absolute_sigma), method, reusable(options) | {"jac": mode})
 
     if isinstance(f, BlackBox):
         fit = call.fit(dataclasses.replace(f, fun=RESIDUALS), curve)
