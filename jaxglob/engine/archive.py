@@ -22,7 +22,7 @@ class Archive(NamedTuple):
         return cls(xp.zeros((CAPACITY, space.size), space.dtype), xp.full(CAPACITY, xp.inf, space.dtype))
 
     @property
-    def count(self) -> Array:  # type: ignore[override]
+    def count(self) -> Array:
         return (self.value < np.inf).sum()
 
     def twins(self, space: Space, x: Array) -> Array:

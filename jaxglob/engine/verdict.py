@@ -45,7 +45,7 @@ def result_of(driver: Driver, run: Run) -> Result:
         info=(report.info or {}) | ({} if report.tally is None else counts),
         confirmed=report.confirmed & is_tallied & success,
         _agreeing=tally.agreeing * (is_tallied & is_found) + finder,
-        nerr=np.int32(0),
+        nerr=xp.int32(0),
     )
 
 

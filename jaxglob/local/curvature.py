@@ -59,7 +59,7 @@ class Limited(NamedTuple):
     changes: Array
     rhos: Array
     gamma: Array
-    count: Array  # type: ignore[assignment]
+    count: Array
     inverse: Array
 
     @classmethod

@@ -106,7 +106,8 @@ def _is_same_minimum(task: Task, findings: Findings, start: Array, end: Point, o
 
 def _is_known(task: Task, findings: Findings, descents: Descents, ends: Point) -> Array:
     known = findings.evidence.known
-    others = Point(*take(known, slice(known.count) if task.xp is np else slice(None)), 0)
+    filled = slice(known.count if task.xp is np else None)
+    others = Point(known.x[filled], known.value[filled], 0)
 
     def compare(_: Array, start: Array, ends: Point) -> Array:
         return _is_same_minimum(task, findings, start[:, None], take(ends, np.s_[:, None]), others).any(

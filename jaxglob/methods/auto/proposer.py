@@ -12,6 +12,7 @@ from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto.effort import Claim
 from jaxglob.methods.auto.findings import Ends, Findings
 
+MANY = 2**20
 CANDIDATES = 8
 """The values that a step may ask for, for each start that a turn can give."""
 
@@ -105,6 +106,10 @@ class Proposer:
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         return np.False_
+
+    def room(self, findings: Findings) -> Array:
+        """How many of its descents are worth running side by side. Growing lanes stay vacant rather than exceed it."""
+        return MANY
 
     def ask(self, turn: Turn) -> tuple[Self, Query]:
         raise NotImplementedError

@@ -228,13 +228,20 @@ class Scheduler(Method):
             )
 
         acting = when(running < in_use, choose, np.int32(NOBODY))
+        vacancies = in_use - running
+        if width.grows and width.lanes > 1:
+            own = ((state.descents.owners == acting) & ~state.descents.is_vacant).sum()
+            vacancies = xp.minimum(
+                vacancies, xp.asarray([each.room(findings) for each in team.members])[acting] - own
+            )
+            acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.
         has_values = (team.each("evaluates") & ~team.each("takes_gradients")).any()
         stages = np.where(
             team.each("evaluates"), SAMPLE + (team.each("takes_gradients") & has_values), SCHEDULE
         )
         stage = select(acting == NOBODY, select(running > 0, DESCEND, SCHEDULE), xp.asarray(stages)[acting])
-        wanted = xp.arange(width.places) < in_use - running
+        wanted = xp.arange(width.places) < vacancies
         return state._replace(stage=stage, team=team._replace(acting=acting), wanted=wanted)
 
     def _turn(self, task: Task, state: State) -> Turn:

@@ -5,7 +5,7 @@ and where that chain of moves ends counts as an independent search. Such followe
 they go on only if some variable has too many basins for any other kind of search.
 """
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Chains(Proposer):
         task, depth = turn.task, turn.findings._replace(best=self.point).depth
         seated = self.replace(reseating=self.reseating.seated(), offer=reply.points().best())
 
-        def sweep() -> Self:
+        def sweep() -> Any:
             reseating, usual = swept(task, self.reseating, self.usual, reply, self.point.value, depth)
             return self.replace(reseating=reseating, usual=usual)
 
@@ -166,7 +166,7 @@ class Chains(Proposer):
         follows = is_idle & is_wanted & has_missed & ~findings.evidence.is_rough & ~ends.is_new
         goes_on = has_gained & select(ends.is_new, own.value <= findings.best.value, self.is_following)
 
-        def move() -> Self:
+        def move() -> Any:
             return self.replace(
                 reseating=select(
                     goes_on,

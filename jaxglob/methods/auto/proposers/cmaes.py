@@ -1,6 +1,6 @@
 """Runs of CMA-ES, for functions that are rugged, flat, not smooth or without a usable gradient."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class CmaesRuns(Evolving):
     def ask(self, turn: Turn) -> tuple[Self, Query]:
         strategy = _strategy(turn.task, turn.width)
 
-        def next_run() -> Self:
+        def next_run() -> Any:
             # Runs take turns to start afresh and at the best minimum.
             x, runs = (
                 select(self.runs % 2 == 0, turn.findings.best.x, turn.findings.last_start),

@@ -39,6 +39,10 @@ class Hops(Proposer):
         share = (1.5 if task.space.size < LARGE else 6) / task.gradient_price**0.7
         return Claim.of(task, share, if_dear=1.5, delay=15, if_rough=0.5, generosity=0.5)
 
+    def room(self, findings: Findings) -> Array:
+        """While the walk often moves, hops from its old place are wasted."""
+        return 2 + self.stalled // 2 + findings.ended // 64
+
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
         """Gaussian steps in a share of the variables, from one to all, and mostly many. The fewer move, the further."""
         xp, space, x = turn.task.xp, turn.task.space, self.point.x

@@ -7,6 +7,7 @@ from jaxglob.engine import random
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto.effort import Claim
+from jaxglob.methods.auto.findings import Findings
 from jaxglob.methods.auto.proposer import CANDIDATES, Proposer, Starts, Turn, Width
 
 # Empirical.
@@ -32,6 +33,9 @@ class Scans(Proposer):
     @classmethod
     def rows(cls, task: Task, width: Width) -> int:
         return CANDIDATES
+
+    def room(self, findings: Findings) -> Array:
+        return 1
 
     def ask(self, turn: Turn) -> tuple[Self, Query]:
         xp, space = turn.task.xp, turn.task.space

@@ -4,7 +4,7 @@ A walk descends from a fresh start, and re-seats the terms of its minimum until 
 the best value. Only its end counts as evidence.
 """
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -87,13 +87,13 @@ class Walk(Proposer):
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
         task, survey, reseating = turn.task, turn.findings.survey, self.reseating
 
-        def sweep() -> Self:
+        def sweep() -> Any:
             # A walk that is behind need not sweep on once it sees a way to the best value.
             best, value = turn.findings.best.value, self.current.value
             enough = select(self.is_leading, -np.inf, best + CATCHING_UP * (value - best))
             return self.replace(reseating=swept(task, reseating, reply, value, enough))
 
-        def seat() -> Self:
+        def seat() -> Any:
             is_drawn = (
                 ~self.is_under_way | reseating.is_moved | survey.terms.with_variable(reseating.variable)
             )
