@@ -17,6 +17,8 @@ Array = Any
 """Of NumPy or of JAX."""
 Tree = TypeVar("Tree")
 
+LONG = 2**14
+"""From this many elements on, no work is light."""
 _OF_NUMPY = (np.ndarray, np.generic)
 _ON_HOST = (*_OF_NUMPY, int, float)
 
@@ -48,6 +50,13 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
         return compute() if condition else otherwise
     otherwise = jax.tree.map(jnp.asarray, otherwise)
     return lax.cond(condition, lambda: cast_like(compute(), otherwise), lambda: otherwise)
+
+
+def if_needed(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """As `when`, for light work in a hot loop. A program does it regardless, since a GPU waits at every choice."""
+    if namespace(condition) is np or any(np.size(leaf) > LONG for leaf in jax.tree.leaves(otherwise)):
+        return when(condition, compute, otherwise)
+    return select(condition, cast_like(compute(), otherwise), otherwise)
 
 
 def cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

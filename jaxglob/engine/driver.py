@@ -7,7 +7,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxglob.backend import Array, cast_like, namespace, put, select, when
+from jaxglob.backend import Array, cast_like, if_needed, namespace, put, select
 from jaxglob.engine import random
 from jaxglob.engine.ledger import Ledger, violation
 from jaxglob.engine.memory import check_fits
@@ -125,7 +125,7 @@ class Driver:
         elif space.x0 is not None:
             first = space.x0 if self.method.searches_starts() else ledger.x
             is_first = ledger.nfev == space.opening_rows
-            x, live = when(is_first, lambda: (put(x, 0, first), put(live, 0, True)), (x, live))
+            x, live = if_needed(is_first, lambda: (put(x, 0, first), put(live, 0, True)), (x, live))
         rows = Rows(x, None, live)
         if stage.gradient and self.plan.difference_points:
             is_known = None if stage.known is None else stage.known(task, state) < np.inf

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglob.backend import Array, put, select, take, when
+from jaxglob.backend import Array, if_needed, put, select, take
 from jaxglob.engine.archive import are_same
 from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point, best_row, is_better
@@ -77,11 +77,13 @@ class Ledger(NamedTuple):
             improved, feasible = values[row] < self.value, np.True_
 
         ledger = self._replace(nfev=self.nfev + rows.live.sum(dtype=np.int32), steps=self.steps + 1)
-        ledger = when(self.trend.repeats != VARIED, lambda: ledger._seen(rows, values, maxcv, row), ledger)
+        ledger = if_needed(
+            self.trend.repeats != VARIED, lambda: ledger._seen(rows, values, maxcv, row), ledger
+        )
         x, curvature = rows.take(row[None])[0], take(outputs.curvature, row // rows.per_point)
         if task.space.x0 is not None:
             may_tie = feasible & (self.violation(task) == 0) & ~(values[row] <= target)
-            improved = when(may_tie, lambda: self._yields_to(task, x, values[row], curvature), improved)
+            improved = if_needed(may_tie, lambda: self._yields_to(task, x, values[row], curvature), improved)
 
         def moved() -> Ledger:
             found = ledger._replace(x=x, value=values[row], maxcv=maxcv[row], aux=take(outputs.aux, row))
@@ -89,10 +91,12 @@ class Ledger(NamedTuple):
                 found = found._replace(spans=spans_at(x, found.value, curvature))
             distance, value = distance_beyond(task.space, x), xp.where(feasible, found.value, np.inf)
             found = found._replace(trend=found.trend.moved_to(task.space, distance, value))
-            return when(feasible, found._noted, found)
+            return if_needed(feasible, found._noted, found)
 
-        ledger = when(improved, moved, ledger)
-        return ledger._replace(hints=when(task.space.takes_hints(), lambda: ledger._hints(task), self.hints))
+        ledger = if_needed(improved, moved, ledger)
+        return ledger._replace(
+            hints=if_needed(task.space.takes_hints(), lambda: ledger._hints(task), self.hints)
+        )
 
     def violation(self, task: Task) -> Array:
         return violation(task, self.value, self.maxcv)
@@ -115,7 +119,7 @@ class Ledger(NamedTuple):
         if task.least_squares:
             return displaces_fit(space, x, value, curvature, self.x, self.value)
         is_clear = value < self.value - TIE * space.eps * abs(self.value)
-        return when((value < self.value) & ~is_clear, lambda: are_same(space, x, self.x), is_clear)
+        return if_needed((value < self.value) & ~is_clear, lambda: are_same(space, x, self.x), is_clear)
 
     def _hints(self, task: Task) -> Any:
         is_valued = self.value < np.inf

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, select, when
+from jaxglob.backend import Array, if_needed, select, when
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.local.merit import Merit, restoration_step
 from jaxglob.local.solver import SEARCHING, Lane, LocalSolver, status_of
@@ -64,7 +64,7 @@ class AugmentedLagrangian(LocalSolver):
             | (memory.round_steps >= 100 + 20 * task.space.size)
         )
         residual = merit.residual(task, point)
-        distance = when(round_ends.any(), lambda: merit.distance(task, point), memory.distance)
+        distance = if_needed(round_ends.any(), lambda: merit.distance(task, point), memory.distance)
         slow, feasible, precision = (
             residual > 0.5 * memory.residual,
             point.violation == 0,
@@ -89,7 +89,7 @@ class AugmentedLagrangian(LocalSolver):
     def _descend(self, task: Task, memory: Memory, reply: Reply) -> tuple[Memory, Array]:
         """One step of the inner solver, and whether its merit values have sunk into rounding error."""
         xp, first, restoring, old = task.xp, ~memory.point.sound, memory.round_steps == 0, memory.merit
-        merit = when(first.any(), lambda: select(first, old.rescaled(task, reply, 0.0), old), old)
+        merit = if_needed(first.any(), lambda: select(first, old.rescaled(task, reply, 0.0), old), old)
         runaway = merit.violations(task, reply).max(axis=1) > RUNAWAY
         merit = merit.stiffened(task, runaway)
         rise = xp.where(
@@ -99,7 +99,7 @@ class AugmentedLagrangian(LocalSolver):
         in_noise = restoring & ~first & (abs(rise) <= 16 * task.space.eps * abs(memory.inner.value))
         refused = ~first & (runaway | (restoring & (rise > 0) & ~in_noise))
         going_on = reply, memory.inner
-        reply, inner = when(
+        reply, inner = if_needed(
             refused.any(),
             lambda: select(refused, (memory.point, self.solver.start(task, memory.point.x)), going_on),
             going_on,

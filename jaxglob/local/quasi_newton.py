@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, dot, namespace, select, when
+from jaxglob.backend import Array, dot, if_needed, namespace, select
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rows import OFFSET
@@ -148,7 +148,7 @@ class QuasiNewton(LocalSolver):
         length, is_newton = _step_length(whole, abs(s).max(axis=1), is_convex & descends)
         share = xp.where(whole > 0, xp.where(is_first, memory.first_step, length) / whole, 0)
         onward = _downhill(space, x, gradient, share[:, None] * direction * space.scale)
-        trial = when(
+        trial = if_needed(
             ~accepted.all(), lambda: select(accepted, onward, x + _shortened(segment, reply) * moved), onward
         )
 
@@ -224,4 +224,4 @@ def _downhill(space: Space, x: Array, gradient: Array, step: Array) -> Array:
         # A little further, so that rounding cannot leave it just short of the bound.
         return select(descends, projected, space.clip(x + (1 + 16 * space.eps) * reach * step))
 
-    return when(~descends.all(), to_first_bound, projected)
+    return if_needed(~descends.all(), to_first_bound, projected)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, namespace, when
+from jaxglob.backend import Array, if_needed, namespace
 from jaxglob.problem.magnitudes import Hints, Magnitudes, Ruler
 from jaxglob.problem.region import start_region
 from jaxglob.problem.variables import Box, Variables
@@ -171,7 +171,9 @@ class Space(NamedTuple):
         if magnitudes is None:
             return self.project(even)
         is_uneven = (self.generous | magnitudes.positive).any()
-        return self.project(when(is_uneven, lambda: magnitudes.draw(self.hints, unit, turns, even), even))
+        return self.project(
+            if_needed(is_uneven, lambda: magnitudes.draw(self.hints, unit, turns, even), even)
+        )
 
     def with_starts(self, x: Array, numbers: Array) -> Array:
         """The points `x`, with the user's starts in place of those whose numbers they have."""
