@@ -7,7 +7,7 @@ import pytest
 
 import jaxglob
 from jaxglob import least_squares, minimize
-from jaxglob.tracing.narrowing import _harm
+from jaxglob.model.narrowing import _harm
 from tests.guesses import Guesses
 
 NOISE = np.random.default_rng(0).normal(size=200)
@@ -171,7 +171,6 @@ def calls_back(x):
     return jax.pure_callback(lambda x: np.sum(x), jax.ShapeDtypeStruct((), x.dtype), x)
 
 
-@pytest.mark.crossing(but="random")
 @pytest.mark.parametrize(
     "fun",
     [

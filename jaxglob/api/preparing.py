@@ -1,6 +1,5 @@
 """Reading a call: checking its arguments, tracing its functions, and planning its search."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +11,12 @@ from jaxglob.api.watching import read_callback, read_loop, read_max_time, refuse
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.engine.memory import check_residuals, check_variables
 from jaxglob.engine.settings import Settings
-from jaxglob.engine.widths import widest
-from jaxglob.loops.devices import is_accelerator, read_devices
-from jaxglob.loops.evaluation.chunks import Setup
-from jaxglob.loops.evaluation.probes import PROBES, values_at_probe
-from jaxglob.loops.monitor import Monitor
+from jaxglob.model.allowance import allowance_of
+from jaxglob.model.context import is_transformed, precision
+from jaxglob.model.model import Inputs, Model, difference_mode
+from jaxglob.model.programs import Functions, Trace, trace
+from jaxglob.model.recognising import find_model
+from jaxglob.model.unread import unread_leaves
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import read_constraints
 from jaxglob.problem.imaginary import NOT_REAL
@@ -24,15 +24,14 @@ from jaxglob.problem.libraries.labelled import plain
 from jaxglob.problem.libraries.modules import modules_in
 from jaxglob.problem.objective import Objective, SumOfSquares
 from jaxglob.problem.signature import as_args
+from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
-from jaxglob.solvers.compiling import precision
-from jaxglob.tracing.allowance import allowance_of
-from jaxglob.tracing.model import Inputs, Model, difference_mode
-from jaxglob.tracing.programs import Functions, Trace, trace
-from jaxglob.tracing.recognising import find_model
-from jaxglob.tracing.unread import unread_leaves
-from jaxglob.xla.unstable import is_transformed
+from jaxglob.run.devices import is_accelerator, read_devices
+from jaxglob.run.evaluation.chunks import Setup
+from jaxglob.run.evaluation.evaluator import Evaluator
+from jaxglob.run.monitor import Monitor
+from jaxglob.run.widths import lanes_for
 
 
 class Call(NamedTuple):
@@ -52,6 +51,20 @@ class Call(NamedTuple):
     is_transformed: bool = False
     may_give_up: bool = False
     """Whether differences may take the place of the exact derivative, should that fail."""
+
+    @property
+    def is_multi_process(self) -> bool:
+        """If so, every process must make the same calls to JAX, and so no clock may steer the search."""
+        if self.setup.mesh is not None:
+            return self.setup.mesh.is_multi_process
+        arrays = [each for each in self.inputs if isinstance(each, jax.Array) and not self.is_transformed]
+        return not all(array.is_fully_addressable for array in arrays)
+
+    def evaluator(self) -> Evaluator:
+        """For points outside the search, by the program that the search has."""
+        assert self.model is not None
+        takes_gradients = self.setup.plan.method.unflatten(self.settings.options).takes_gradients()
+        return Evaluator(self.model, self.inputs, self.setup, takes_gradients)
 
     def sharing_programs(self) -> "Call":
         """In a plain call, an earlier model with the same values and first derivatives can take this one's place."""
@@ -124,6 +137,7 @@ def traced(call: Call) -> Call:
     call = _with_model(
         call, stored_identity(call.monitor.checkpoint).get("jac") if is_auto else None, first_trace
     )
+    _refuse_pauses(call)
     _refuse_complex_values(call)
     return call
 
@@ -148,10 +162,13 @@ def _refuse_conflicts(on_host: bool, monitor: Monitor, loop: str, mesh: Any) -> 
         refuse_transformations("loop='python'", "leave loop out")
     if mesh is not None and on_host:
         raise ValueError("devices cannot run a black box. Spread it with jaxglob.blackbox(f, workers=...).")
-    if mesh is not None and mesh.is_multi_process and monitor.is_on:
+
+
+def _refuse_pauses(call: Call) -> None:
+    if call.is_multi_process and (call.monitor.is_on or call.loop == "python"):
         raise ValueError(
-            "max_time, callback, progress and checkpoint need all devices in one process, because each "
-            "process would pause by its own clock. Leave them out, and limit the search by max_evals."
+            "max_time, callback, progress, checkpoint and loop='python' need all devices in one process, because "
+            "each process would pause by its own clock. Leave them out, and limit the search by max_evals."
         )
 
 
@@ -176,14 +193,12 @@ def _without_unread(call: Call) -> tuple[Call, Trace | None]:
 
 def _refuse_complex_values(call: Call) -> None:
     """A program can only make a bad point of a value that is not real. So look at a few before the search."""
-    model = call.model
-    if model is None or not model.has_complex_values or call.is_transformed or call.setup.mesh is not None:
+    model, is_shared = call.model, call.setup.mesh is not None or call.is_multi_process
+    if model is None or not model.has_complex_values or call.is_transformed or is_shared:
         return
-    probe = functools.partial(
-        values_at_probe, model, call.inputs, call.setup.plan.variables, call.settings.box
-    )
     with jax.transfer_guard("allow"):
-        rows = np.array([probe(number, Box.of(call.settings.box).x0) for number in range(PROBES)])
+        space = Space.unpack(call.setup.plan.variables, np.asarray(call.settings.box))
+        rows = call.evaluator().probes(space)
     if np.isnan(rows).any(axis=1).all():
         name = "fun" if np.isnan(rows[:, 0]).all() else "A constraint"
         raise TypeError(
@@ -193,27 +208,26 @@ def _refuse_complex_values(call: Call) -> None:
 
 def _with_model(call: Call, mode: str | None, first_trace: Trace | None = None) -> Call:
     """`mode` is that of the derivatives, if jac="auto" is not to choose it."""
-    functions, plan, settings = call.functions, call.setup.plan, call.settings
+    functions, plan = call.functions, call.setup.plan
     size, is_auto = functions.layout.size, functions.objective.jac == "auto"
     model, inputs = find_model(functions, first_trace)
     if mode != model.mode and mode in ("reverse", "forward", "2-point", "3-point"):
         model, inputs = find_model(functions._replace(objective=functions.objective._replace(jac=mode)))
-    transformed = is_transformed(settings, inputs)
+    transformed = is_transformed()
     if model.least_squares:
         check_residuals(
             plan.on_accelerator, model.rows, size, functions.dtype, model.difference_points, inputs
         )
+    is_stepped = not transformed and call.loop != "compiled" and call.setup.mesh is None
     plan = plan._replace(
         equality=model.equality,
         difference_points=model.difference_points,
-        widest=widest(size, model.rows) if plan.on_accelerator else None,
+        gradient_price=model.price,
+        allowance=allowance_of(model, size),
+        lanes=lanes_for(model, size, plan.on_accelerator, is_stepped),
     )
     return call._replace(
         setup=call.setup._replace(plan=plan),
-        settings=settings._replace(
-            gradient_price=np.int32(model.price),
-            allowance=np.int32(allowance_of(model, size)),
-        ),
         model=model,
         inputs=inputs,
         is_transformed=transformed,

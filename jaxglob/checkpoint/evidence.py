@@ -11,13 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
 
 from jaxglob.checkpoint.identity import digest
+from jaxglob.model.fingerprint import fingerprint_with_constants
+from jaxglob.model.model import Inputs, Model
+from jaxglob.model.programs import mesh_of
 from jaxglob.problem.signature import Static
-from jaxglob.tracing.fingerprint import fingerprint_with_constants
-from jaxglob.tracing.model import Inputs, Model
-from jaxglob.tracing.programs import mesh_of
-from jaxglob.xla import core
 
 NEIGHBOURS, SPREADS = 4, 16
 """A best value that has moved is compared with this many times the spread of the values at so many close points.
@@ -91,9 +91,7 @@ def _portable(node: Any) -> str:
         return "" if is_name else f"({','.join(map(_portable, node))})"
     if isinstance(node, jax.core.ShapedArray):
         return f"{node.dtype}{node.shape}"
-    return (
-        str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | core.Primitive) else ""
-    )
+    return str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | Primitive) else ""
 
 
 def _environment() -> dict[str, str]:

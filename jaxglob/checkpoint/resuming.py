@@ -1,41 +1,41 @@
 """Saving a search and resuming it.
 
-The arrays `best.*` (the latest ledger) and `minima.*` mean the same for every method and every later version.
-`run.*` is the state from which the search goes on exactly. When a method's state changes, it adds to its
-class attribute `migrations` a function from the old arrays to the new. Where the state still does not fit,
-the method starts afresh, and the counts, the history, the best point and the minima are kept.
+A file holds the `findings`, which mean the same for every method and version, and the state from which the search goes
+on exactly. Where that state is of another version or does not fit, the method starts afresh from the findings.
 """
 
 import contextlib
 import os
-import warnings
 from pathlib import Path
 from typing import Any, Protocol
 
-import jax
-import numpy as np
-
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.evidence import Program, changed_part
-from jaxglob.checkpoint.identity import Identity, identify_search
-from jaxglob.checkpoint.lock import Lock
+from jaxglob.checkpoint.findings import salvaged, stored_findings
+from jaxglob.checkpoint.identity import Identity, differing_part, identify_search
 from jaxglob.checkpoint.storage import Arrays
-from jaxglob.engine.archive import Archive
-from jaxglob.engine.driver import Run
-from jaxglob.engine.ledger import Ledger
-from jaxglob.engine.result import Minima
+from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.settings import Plan, Settings
+
+STATE_VERSION = 2
+"""Raise it when the meaning of any method's state changes."""
 
 
 class Resumable(Protocol):
-    def snapshot(self) -> tuple[Ledger, Minima, Arrays]:
-        """The latest ledger and minima, and all else that `restore` needs."""
+    """See `run.course.Course`."""
+
+    driver: Driver
+    run: Run
+
+    def latest(self) -> Run: ...
+
+    def snapshot(self) -> Arrays: ...
 
     def difference(self, arrays: Arrays) -> str | None: ...
 
     def restore(self, arrays: Arrays) -> bool: ...
 
-    def restart(self, settings: Settings, arrays: Arrays) -> None: ...
+    def restart(self, run: Run, arrays: Arrays) -> None: ...
 
 
 def _read_path(checkpoint: Any) -> Path:
@@ -47,6 +47,20 @@ def _read_path(checkpoint: Any) -> Path:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder of the checkpoint, {path.parent}, does not exist. Create it.")
     return path
+
+
+def locked(path: Path) -> contextlib.ExitStack:
+    """Keeps other runs off the checkpoint until it is closed, or until this process dies."""
+    import filelock
+
+    stack = contextlib.ExitStack()
+    # On a file of its own, because each save replaces the checkpoint.
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), blocking=False)
+    try:
+        stack.enter_context(lock)
+    except filelock.Timeout:
+        raise storage.refusal(path, "is in use by another run", "Wait until that ends") from None
+    return stack
 
 
 def stored_identity(checkpoint: Any) -> Identity:
@@ -79,12 +93,11 @@ class Checkpoint:
         *,
         exclusive: bool = False,
     ) -> None:
-        self._path, self._settings, self._variables = _read_path(path), settings, plan.variables
+        self._path, self._settings = _read_path(path), settings
         self._identity = identify_search(plan, settings) | functions
-        self._migrations = getattr(plan.method.unflatten(settings.options), "migrations", ())
         self._program = program or {}
-        self._shapes: dict[str, Any] = {}
-        self._lock = Lock(self._path) if exclusive else None
+        # A finished run can still be read from a folder in which nothing can be saved.
+        self._lock = locked(self._path) if exclusive and os.access(self._path.parent, os.W_OK) else None
         # Read at once, so that a wrong file is refused before anything is compiled or called.
         try:
             self._seal = storage.seal(self._path)
@@ -95,111 +108,57 @@ class Checkpoint:
 
     def close(self) -> None:
         if self._lock:
-            self._lock.release()
+            self._lock.close()
 
     def shaped(self, plan: Plan) -> Plan:
-        """The plan with the padding and the lanes of the stored search, which keeps them to its end."""
-        if self._stored is None:
-            self._shapes = {"room": plan.room, "widest": plan.widest}
-            return plan
-        self._shapes = storage.from_json(self._stored["header"]).get("shapes", {})
-        if not self._shapes:
-            # Files without them were not padded, and took their lanes from the default backend.
-            return plan._replace(room=None, widest=None, on_accelerator=jax.default_backend() != "cpu")
-        return plan._replace(
-            room=self._shapes["room"] and tuple(self._shapes["room"]), widest=self._shapes["widest"]
-        )
+        """The plan with the lanes of the stored search, unless that ran on another kind of device."""
+        header = storage.from_json(self._stored["header"]) if self._stored else {}
+        is_alike = header.get("on_accelerator") == plan.on_accelerator
+        return plan._replace(lanes=header["lanes"]) if is_alike else plan
 
     def save(self, search: Resumable) -> None:
-        ledger, minima, arrays = search.snapshot()
-        count = int(minima.count)
-        leaves = jax.tree.leaves(minima.x)
-        points = [np.asarray(leaf)[:count].reshape(count, leaf.size // len(leaf)) for leaf in leaves]
-        found = {"minima.x": np.concatenate(points, axis=1), "minima.value": np.asarray(minima.fun)[:count]}
-        header = storage.to_json(
-            {
-                "identity": self._identity,
-                "migrations": len(self._migrations),
-                "program": self._program,
-                "shapes": self._shapes,
-            }
-        )
-        with contextlib.ExitStack() as stack:
-            if self._lock is None:
-                stack.callback(Lock(self._path).release)
+        header = {
+            "identity": self._identity,
+            "program": self._program,
+            "state": STATE_VERSION,
+            "lanes": search.driver.plan.lanes,
+            "on_accelerator": search.driver.plan.on_accelerator,
+        }
+        arrays = {"header": storage.to_json(header)}
+        arrays |= stored_findings(search.driver, search.latest()) | search.snapshot()
+        with contextlib.nullcontext() if self._lock else locked(self._path):
             if storage.seal(self._path) not in (self._seal, None):
                 fault = "was written by another run since this one opened it"
                 raise storage.refusal(self._path, fault, "Open it again to go on from there")
             try:
-                storage.write(
-                    self._path, {"header": header} | storage.by_name("best", ledger) | found | arrays
-                )
+                storage.write(self._path, arrays)
             finally:
                 self._seal = storage.seal(self._path)
 
-    def resume(self, search: Resumable) -> None:
-        """Bring `search` to where the file left off, if there is one."""
+    def resume(self, search: Resumable) -> int:
+        """Bring `search` to where the file left off, if there is one. Returns the `nfev` that the file holds."""
         arrays, self._stored = self._stored, None
         if arrays is None:
-            return
+            return 0
         if difference := search.difference(arrays):
             raise self._other_problem(difference)
-        # The file is in the user's units, and `salvage` fills archives that are in the method's.
-        points, columns = arrays["minima.x"].copy(), list(self._variables.logarithmic)
-        points[:, columns] = np.log(points[:, columns])
-        arrays = arrays | {"minima.x": points}
-        if not search.restore(arrays):
-            warnings.warn(
-                f"The method's state in {self._path} is from another version of jaxglob or another kind of "
-                "device. The method starts afresh, and keeps the best point, the minima and the counts.",
-                stacklevel=4,
-            )
-            # With the old key it would evaluate the same points again.
-            key = self._settings.key ^ np.array([arrays["best.nfev"], 0], np.uint32)
-            search.restart(self._settings._replace(key=key), arrays)
+        blank, version = search.run, storage.from_json(arrays["header"]).get("state")
+        if version != STATE_VERSION or not search.restore(arrays):
+            search.restart(salvaged(search.driver, blank, arrays), arrays)
+        return int(arrays["best.nfev"])
 
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)
         header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
-        for part in header["identity"] | self._identity:
-            stored, given = header["identity"].get(part, "absent"), self._identity.get(part, "absent")
-            if given != stored:
-                is_digest = stored.startswith("#") or given.startswith("#")
-                raise self._other_problem(
-                    f"it differs in {part}" + ("" if is_digest else f" ({stored}, not {given})")
-                )
+        if part := differing_part(header["identity"], self._identity):
+            raise self._other_problem(f"it differs in {part}")
         if changed := changed_part(header.get("program", {}), self._program):
             raise self._other_problem(f"the {changed} of fun or of a constraint have changed")
         if self._settings.budget < nfev:
             fault = f"already holds {nfev} evaluations, more than max_evals={self._settings.budget}"
             raise storage.refusal(self._path, fault, "Raise max_evals, which counts them too")
-        if header["migrations"] > len(self._migrations):
-            raise storage.refusal(self._path, "holds the state of a newer jaxglob", "Upgrade jaxglob")
-        for migrate in self._migrations[header["migrations"] :]:
-            arrays = migrate(arrays)
         return arrays
 
     def _other_problem(self, difference: str) -> ValueError:
         fault = f"is from another problem: {difference}"
         return storage.refusal(self._path, fault, "Repeat the call that wrote it")
-
-
-def salvage(run: Run, arrays: Arrays) -> Run:
-    """`run` with the stored ledger, and with the stored minima in the method's archives. `run` may be padded."""
-    n = len(arrays["best.x"])
-
-    def fill(node: Any) -> Any:
-        if not isinstance(node, Archive) or node.value.ndim != 1:
-            return node
-        x, value = np.array(node.x), np.full(len(node.value), np.inf, node.value.dtype)
-        count = min(len(value), len(arrays["minima.value"]))
-        x[:count, :n], value[:count] = arrays["minima.x"][:count], arrays["minima.value"][:count]
-        return Archive(x, value)  # type: ignore[arg-type]
-
-    state = jax.tree.map(fill, run.state, is_leaf=lambda node: isinstance(node, Archive))
-    padded = {
-        name: np.concatenate([arrays[name], leaf[n:]])
-        for name, leaf in (("best.x", run.ledger.x), ("best.spans", run.ledger.spans))
-        if name in arrays and leaf is not None
-    }
-    return Run(state, storage.filled("best", run.ledger, arrays | padded))

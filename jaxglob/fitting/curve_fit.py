@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Status, unless_interrupted
 from jaxglob.fitting import scipy_options
 from jaxglob.fitting.curves import JACOBIAN, RESIDUALS, Curve, by_rows
@@ -17,12 +18,12 @@ from jaxglob.fitting.losses import Residuals
 from jaxglob.fitting.result import Fit
 from jaxglob.fitting.roles import WORDS, Role
 from jaxglob.fitting.samples import read_samples, refuse_labelled_gaps
+from jaxglob.model.context import is_transformed
+from jaxglob.model.draws import RandomDraws
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.layout import is_traced
 from jaxglob.problem.warning import warn
-from jaxglob.tracing.draws import RandomDraws
-from jaxglob.xla.unstable import is_transformed
 
 # A search whose value fell by this share within its last steps has not converged.
 _STILL_FALLING, _LAST_STEPS = 1e-4, 2
@@ -92,7 +93,7 @@ def curve_fit(
     curve = Curve(f.fun if isinstance(f, BlackBox) else f, jac if callable(jac) else None, samples)
     residuals = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
     mode = JACOBIAN if callable(jac) else "auto" if jac in (None, "cs") else jac
-    call = _Call(p0, box, residuals, bool(absolute_sigma), method, options | {"jac": mode})
+    call = _Call(p0, box, residuals, bool(absolute_sigma), method, reusable(options) | {"jac": mode})
 
     if isinstance(f, BlackBox):
         fit = call.fit(dataclasses.replace(f, fun=RESIDUALS), curve)

@@ -1,5 +1,6 @@
-"""The default method: local searches from several kinds of start, with effort going to what pays."""
+"""The default search: a scheduler that shares local searches among proposers of starts."""
 
+from jaxglob.methods.auto.fit import AutoFit
 from jaxglob.methods.auto.method import Auto
 
-__all__ = ["Auto"]
+__all__ = ["Auto", "AutoFit"]

@@ -1,38 +1,38 @@
-"""The default method, put together from its parts."""
+"""The default method: its proposers, and its rules for interrupting a descent and for stopping."""
 
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
+from jaxglob.backend import Array, select
+from jaxglob.engine.protocol import Task
+from jaxglob.engine.tally import CONFIRMING
+from jaxglob.local.lanes import abandon, searching
+from jaxglob.methods.auto import booking
+from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
+from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.methods.auto.proposer import Proposer, Width
+from jaxglob.methods.auto.proposers.blurring import Blurring
+from jaxglob.methods.auto.proposers.chains import Chains
+from jaxglob.methods.auto.proposers.cmaes import CmaesRuns
+from jaxglob.methods.auto.proposers.de import DeRuns
+from jaxglob.methods.auto.proposers.fresh import Fresh
+from jaxglob.methods.auto.proposers.given import Given
+from jaxglob.methods.auto.proposers.hops import Hops
+from jaxglob.methods.auto.proposers.noise import NoiseProbe
+from jaxglob.methods.auto.proposers.redraws import Redraws
+from jaxglob.methods.auto.proposers.scans import Scans
+from jaxglob.methods.auto.scheduler import Scheduler, State
 
-from jaxglob.engine import random
-from jaxglob.engine.archive import Archive
-from jaxglob.engine.protocol import Decide, Evaluate, Method, Report, Stage, Task
-from jaxglob.engine.ranking import Point
-from jaxglob.engine.tally import CONFIRMING, Tally
-from jaxglob.local.curvature import with_inverses
-from jaxglob.methods.auto import (
-    blurring,
-    chain,
-    cmaes,
-    de,
-    descending,
-    noise,
-    sampling,
-    screening,
-    settling,
-    sweeping,
-)
-from jaxglob.methods.auto.effort import FRESH, PROBE, RESEAT, Effort, shares_for
-from jaxglob.methods.auto.evidence import Evidence
-from jaxglob.methods.auto.hops import Walker
-from jaxglob.methods.auto.migration import from_first_release, from_second_release, with_renamed_parts
-from jaxglob.methods.auto.state import FEWEST_SEARCHES, LAUNCH, ROWS, SAMPLE, State
-from jaxglob.methods.shared.stopping import SelfStopping
+# Empirical.
+FEWEST_SEARCHES = 8
+DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
+LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the descents agree.
+LONGER_IF_UNSURE = 4
+MOST_WINDOWS = 60
 
 
-class Auto(SelfStopping):
+class Auto(Scheduler):
     """Local searches from several kinds of start, with effort moving to the kinds that pay.
 
     Starts come from low-discrepancy samples, scans of one variable at a time, basin hopping, redraws of a
@@ -50,8 +50,9 @@ class Auto(SelfStopping):
     sweeps each variable through the best minimum. `nit` counts the starts tried.
 
     Args:
-        lanes: How many local searches run side by side. By default 1 on a CPU, which needs the fewest
-            evaluations, and 64 on an accelerator. Raise it to keep several devices or workers busy.
+        lanes: How many local searches run side by side. By default a plain call on a cheap function begins with one
+            and grows to 32, a black box or a traced call on a CPU has one, and an accelerator has 64. Give it to keep
+            several devices or workers busy.
         patience: A factor on how long the stopping rule waits. If given, the rule applies under `max_evals` too.
 
     Example:
@@ -70,66 +71,77 @@ class Auto(SelfStopping):
         See `CMAES` and `DE` for those parts.
     """
 
-    migrations: ClassVar = (from_first_release, from_second_release, with_renamed_parts, with_inverses)
+    descents_a_lane: ClassVar = 4
 
-    def init(self, task: Task, key: jax.Array) -> State:
-        space, lanes = task.space, self.lanes or task.width(1, 64)
-        key, sequence_key, run_key = random.split(key, 3)
-        x = space.start_lower if space.x0 is None else space.x0
-        everywhere = jnp.broadcast_to(x[None], (lanes, space.size))
-        # A search from x0 needs no screening, but the noise there must be measured first.
-        is_probing = jnp.logical_and(space.has_x0, noise.applies(task))
-        return State(
-            stage=jnp.where(space.has_x0 & ~is_probing, LAUNCH, SAMPLE),
-            part=jnp.where(is_probing, PROBE, FRESH),
-            key=key,
-            effort=Effort.start(task, self.shares(task)),
-            evidence=Evidence.none(task),
-            best=Point.unknown(x),
-            known=Archive.empty(space),
-            known_count=jnp.int32(0),
-            minima=Archive.empty(space),
-            tally=Tally.empty(space),
-            descents=descending.begin(task, everywhere),
-            walker=Walker.at(Point.unknown(x)),
-            screening=screening.begin(sequence_key, everywhere),
-            cmaes=cmaes.begin(task, lanes, run_key, x, jnp.int32(-1)),
-            de=de.unborn(task, ROWS * lanes) if de.applies(task) else None,
-            blurring=blurring.first(task, run_key) if blurring.applies(task) else None,
-            noise=noise.unmeasured(task) if noise.applies(task) else None,
-            chain=chain.Chain.begin(task) if chain.applies(task) else None,
-            launched=jnp.int32(0),
+    def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
+        return NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
+
+    def first_findings(self, task: Task) -> Findings:
+        least_step = 0.0 if task.gradient_cost > 1 else None
+        return Findings.none(task)._replace(evidence=Evidence.none(task), least_step=least_step)
+
+    def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
+        lanes, rivals = descents.lanes, descents.rivals
+        window = 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
+        is_behind = ~lanes.points().beats(rivals)
+        gap = task.xp.where(
+            is_behind & (lanes.violation == 0) & ~descents.is_thorough, lanes.value - rivals.value, 0
+        )
+        descents = descents.judged(task, gap, window)
+        is_near = booking.has_reached(
+            descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
+        )
+        # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
+        is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)
+        return descents._replace(
+            lanes=abandon(descents.lanes, is_returning | (lanes.steps >= MOST_WINDOWS * window))
         )
 
-    def stages(self, task: Task) -> Sequence[Stage]:
-        return (
-            Evaluate(sampling.ask, sampling.tell),
-            Decide(descending.launch),
-            Evaluate(descending.ask, descending.tell, gradient=True),
-            Decide(settling.settle),
-            Decide(sampling.adapt),
-            *([Evaluate(blurring.ask, blurring.tell, gradient=True)] if blurring.applies(task) else []),
-            *([Evaluate(sweeping.ask, sweeping.tell, gradient=True)] if chain.applies(task) else []),
+    def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
+        roles = (
+            task.xp.asarray(state.team.each(name))[state.descents.owners]
+            for name in ("is_population", "is_check")
+        )
+        return booking.booked(task, state.findings, state.descents, *roles)
+
+    def judged(self, task: Task, state: State) -> State:
+        findings, lanes, has_waited = state.findings, state.descents.lanes, self._has_waited(task, state, 1)
+        is_polishing = (searching(lanes) & lanes.points().beats(findings.best)).any()
+        is_owed = task.xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
+        is_content = has_waited & ~is_owed
+        if self.patience is not None:
+            is_content = self._has_waited(task, state, self.patience) & ~(is_owed & (self.patience >= 1))
+        width = self.width(task)
+        has_tried = (
+            findings.launched > FEWEST_SEARCHES * (1 if width.grows else width.lanes) + task.space.start_count
+        )
+        return state._replace(
+            findings=findings._replace(has_waited=has_waited), is_done=is_content & has_tried & ~is_polishing
         )
 
-    def shares(self, task: Task) -> jax.Array:
-        """Of the effort, one entry a part. The ablation benchmark overrides this to leave parts out."""
-        return jnp.asarray(
-            task.space.for_n(lambda n: shares_for(n, blurring.applies(task))), task.space.dtype
+    def is_confirmed(self, task: Task, state: State) -> Array:
+        is_checked = state.findings.is_checked | (not Chains.applies(task, self.width(task)))
+        return _is_agreed(task, state.findings, CONFIRMING) & is_checked
+
+    def _has_waited(self, task: Task, state: State, patience: Array) -> Array:
+        """Whether the best minimum has stood for long enough, given the evidence and what more would cost."""
+        findings, bar = state.findings, state.findings.bar(NEGLIGIBLE)
+        # A population that is ahead of the best minimum gets time to hand its point over.
+        is_led = task.xp.asarray([each.is_ahead(bar) for each in state.team.members]).any()
+        stood, wait = (
+            findings.work - findings.found_at,
+            findings.evidence.wait(task, findings) * patience * (1 + is_led),
         )
+        if task.gradient_cost > 1:
+            return stood > wait
+        used = findings.work / (patience * max(task.allowance, 1))
+        is_unsure = (
+            ~(findings.tally.agrees | findings.is_vouched_for) & (used < 1) & ~findings.evidence.is_rough
+        )
+        is_settled = (used > LONG_SHARE) & ~is_led & _is_agreed(task, findings, patience)
+        return is_settled | (stood > select(is_unsure, LONGER_IF_UNSURE * wait, wait))
 
-    def may_stop(self, task: Task, state: State) -> jax.Array:
-        descents, lanes = state.descents, state.descents.lanes
-        patience = self._factor()
-        is_polishing = descending.ends_of(lanes).beats(state.best) & ~descents.vacant
-        has_tried = state.launched > FEWEST_SEARCHES * len(is_polishing) + task.space.start_count
-        is_reseating = (state.owes_reseating(task) | (state.part == RESEAT)) & (patience >= 1)
-        return state.has_waited(task, patience) & has_tried & ~is_polishing.any() & ~is_reseating
 
-    def for_padding(self) -> Method:
-        return self._with_any_patience()
-
-    def report(self, task: Task, state: State) -> Report:
-        is_checked = state.chain is None or state.chain.is_following | ~state.owes_reseating(task)
-        confirmed = state.is_agreed(task, CONFIRMING) & is_checked
-        return Report(state.launched, state.minima, tally=state.tally, confirmed=confirmed)
+def _is_agreed(task: Task, findings: Findings, patience: Array) -> Array:
+    has_tried = findings.tally.has_tried(patience * FEWEST_SEARCHES, DOUBT_IF_DEAR if task.is_dear else DOUBT)
+    return (findings.tally.agrees | findings.is_vouched_for) & has_tried

@@ -1,0 +1,261 @@
+"""The search in rounds: proposers fill the vacant lanes, all lanes descend, and those that end are booked."""
+
+import functools
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxglob.backend import Array, put, select, when
+from jaxglob.engine import random
+from jaxglob.engine.archive import Archive
+from jaxglob.engine.options import option
+from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.engine.ranking import Point
+from jaxglob.engine.tally import Tally
+from jaxglob.local.lanes import searching, trials
+from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents
+from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.methods.auto.proposer import Proposer, Turn, Width
+from jaxglob.methods.auto.team import NOBODY, Team
+
+SCHEDULE, DESCEND, SAMPLE = range(3)
+"""The stages. Samples with gradients and samples without are one each."""
+MOST_WORK = 2_000_000_000
+
+
+class State(NamedTuple):
+    stage: Array
+    key: Array
+    findings: Findings
+    descents: Descents
+    team: Team
+    effort: Effort
+    wanted: Array
+    """As `Turn` has it."""
+    unbooked: Array
+    """The work of each proposer that the clocks do not show yet."""
+    is_done: Array
+
+
+class Scheduler(Method):
+    """It names no proposer. A subclass lists them, and says how to judge descents and when to stop."""
+
+    lanes: int | None = option(default=None, static=True, at_least=1)
+    patience: float | None = option(default=None, above=0)
+
+    descents_a_lane: ClassVar[int]
+    """One more lane comes into use each time that so many descents have ended."""
+
+    def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
+        """Of those that are urgent, the first goes next."""
+        raise NotImplementedError
+
+    def first_findings(self, task: Task) -> Findings:
+        raise NotImplementedError
+
+    def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
+        """After a step, without the descents that will not pay."""
+        raise NotImplementedError
+
+    def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
+        """With the descents that have ended."""
+        raise NotImplementedError
+
+    def judged(self, task: Task, state: State) -> State:
+        """With whether the search is done."""
+        raise NotImplementedError
+
+    def is_confirmed(self, task: Task, state: State) -> Array:
+        raise NotImplementedError
+
+    def init(self, task: Task, key: Array) -> State:
+        width = self.width(task)
+        kinds = self._kinds(task)
+        key, *keys = random.split(key, 1 + len(kinds))
+        return State(
+            stage=SCHEDULE,
+            key=key,
+            findings=self.first_findings(task),
+            descents=Descents.none(task, width.lanes),
+            team=Team(
+                tuple(kind.begin(task, width, own) for kind, own in zip(kinds, keys, strict=True)), NOBODY
+            ),
+            effort=Effort.start(task, [kind.claim(task) for kind in kinds]),
+            wanted=np.zeros(width.places, bool),
+            unbooked=np.zeros(len(kinds), np.int32),
+            is_done=False,
+        )
+
+    def stages(self, task: Task) -> Sequence[Stage]:
+        samples = (
+            Evaluate(
+                functools.partial(self._ask, gradient), functools.partial(self._tell, gradient), gradient
+            )
+            for gradient in self._samples(task)
+        )
+        return Decide(self._schedule), Evaluate(self._trials, self._descend, gradient=True), *samples
+
+    def hot_stages(self, task: Task) -> Sequence[int]:
+        with_gradients = [SAMPLE + i for i, gradient in enumerate(self._samples(task)) if gradient]
+        return DESCEND, *(with_gradients if task.space.size >= LARGE**2 else ())
+
+    def may_stop(self, task: Task, state: State) -> Array:
+        return state.is_done
+
+    def stops_within_budget(self) -> bool:
+        return self.patience is not None
+
+    def searches_starts(self) -> bool:
+        return True
+
+    def report(self, task: Task, state: State) -> Report:
+        findings = state.findings
+        return Report(
+            findings.launched, findings.minima, tally=findings.tally, confirmed=self.is_confirmed(task, state)
+        )
+
+    def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
+        level = task.xp.where(tally.floor < np.inf, best.value - tally.floor, 0)
+        findings = state.findings._replace(best=best, level=level, minima=minima, tally=tally, walks=tally)
+        is_found, ends = best.value < np.inf, Ends.none(task, state.descents.lanes.x)
+        ends = ends._replace(is_record=is_found, is_new=is_found, is_elsewhere=is_found)
+        return self._taught(task, state._replace(findings=findings), ends, np.True_)
+
+    def width(self, task: Task) -> Width:
+        return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
+
+    def _schedule(self, task: Task, state: State) -> State:
+        """End a proposer's turn, book the descents that have ended, and give the next turn."""
+        state, is_idle = self._charged(task, state), state.team.acting == NOBODY
+        state = when(~is_idle, lambda: self._launched(task, state), state)
+        has_ends, nothing = state.descents.has_ended.any(), Ends.none(task, state.descents.lanes.x)
+        state, ends = when(has_ends, lambda: self._settled(task, state), (state, nothing))
+        state = self.judged(task, self._taught(task, state, ends, has_ends | is_idle))
+        return self._next_turn(task, state._replace(key=_next(state.key)))
+
+    def _ask(self, gradient: bool, task: Task, state: State) -> tuple[State, Query]:
+        team, query = state.team.ask(self._turn(task, state), gradient)
+        return state._replace(team=team), query
+
+    def _tell(self, gradient: bool, task: Task, state: State, reply: Reply) -> State:
+        team, is_ready = state.team.tell(self._turn(task, state), gradient, reply)
+        unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + reply.live.sum())
+        stage = select(is_ready, SCHEDULE, state.stage)
+        return state._replace(stage=stage, key=_next(state.key), team=team, unbooked=unbooked)
+
+    def _trials(self, task: Task, state: State) -> tuple[State, Query]:
+        return state, trials(state.descents.lanes)._replace(least_step=state.findings.least_step)
+
+    def _descend(self, task: Task, state: State, reply: Reply) -> State:
+        descents = state.descents.advanced(task, reply, state.findings.least_step)
+        descents = self.interrupted(task, state.findings, descents)
+        # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
+        is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
+        is_owner = descents.owners == np.arange(len(state.unbooked))[:, None]
+        unbooked = state.unbooked + task.gradient_price * (is_owner & reply.live).sum(axis=1)
+        return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
+
+    def _charged(self, task: Task, state: State) -> State:
+        findings, effort, work = (
+            state.findings,
+            state.effort,
+            (state.unbooked * ~state.team.each("is_check")).sum(),
+        )
+        if findings.evidence is not None:
+            mood = findings.evidence.mood(task, findings)
+            effort = effort.charged(task, state.unbooked, state.team.each("is_independent"), *mood)
+        findings = findings._replace(work=task.xp.minimum(findings.work + work, MOST_WORK))
+        return state._replace(findings=findings, effort=effort, unbooked=0 * state.unbooked)
+
+    def _launched(self, task: Task, state: State) -> State:
+        xp, findings, (team, starts) = task.xp, state.findings, state.team.starts(self._turn(task, state))
+        is_independent, first_step = (
+            xp.asarray(team.each(name))[team.acting] for name in ("is_independent", "first_step")
+        )
+        count, old = starts.chosen.sum(), state.descents
+        return state._replace(
+            team=team,
+            descents=when(
+                count > 0, lambda: old.launched(task, starts, team.acting, is_independent, first_step), old
+            ),
+            findings=findings._replace(
+                launched=findings.launched + xp.maximum(count, is_independent),
+                last_start=select(is_independent, starts.points.x[0], findings.last_start),
+            ),
+            effort=when(
+                starts.has_taken_lead, lambda: state.effort.rewarded(task, team.acting), state.effort
+            ),
+        )
+
+    def _settled(self, task: Task, state: State) -> tuple[State, Ends]:
+        descents, old, (findings, ends) = state.descents, state.findings.best, self.booked(task, state)
+        finder = descents.owners[ends.row]
+        # On a rough function any nearby start may stall a little lower, which says nothing for its proposer.
+        is_telling = ~ends.is_rough | task.xp.asarray(state.team.each("is_population"))[finder]
+        is_earned = ends.is_elsewhere & (old.value < np.inf) & (is_telling | (task.space.integer is not None))
+        # Where descents are few, small gains along a flat direction would win their finder most of them.
+        is_earned &= not favours_descents(task)
+        settled = state._replace(
+            findings=findings._replace(ended=findings.ended + descents.has_ended.sum()),
+            descents=descents._replace(
+                is_vacant=descents.is_vacant | descents.has_ended,
+                rivals=select(descents.rivals.value == old.value, findings.best.as_batch(), descents.rivals),
+            ),
+            effort=when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort),
+        )
+        return settled, ends
+
+    def _taught(self, task: Task, state: State, ends: Ends, is_news: Array) -> State:
+        turn, descents = self._turn(task, state)._replace(key=~state.key), state.descents
+        team, findings = state.team.taught(turn, ends, descents.owners, ~descents.is_vacant, is_news)
+        return state._replace(team=team, findings=findings)
+
+    def _next_turn(self, task: Task, state: State) -> State:
+        xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
+        running, in_use = (~state.descents.is_vacant).sum(), width.lanes
+        if width.grows:
+            in_use = xp.minimum(1 + findings.ended // self.descents_a_lane, in_use)
+
+        def choose() -> Array:
+            is_urgent = xp.asarray([each.is_urgent(task, findings) for each in team.members])
+            # The others need a minimum to start from.
+            may_act = team.each("is_independent") | (findings.best.value < np.inf)
+            clock = xp.where(may_act, state.effort.clock, np.inf)
+            return select(
+                is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
+            )
+
+        acting = when(running < in_use, choose, np.int32(NOBODY))
+        vacancies = in_use - running
+        if width.grows and width.lanes > 1:
+            own = ((state.descents.owners == acting) & ~state.descents.is_vacant).sum()
+            vacancies = xp.minimum(
+                vacancies, xp.asarray([each.room(findings) for each in team.members])[acting] - own
+            )
+            acting = select(vacancies > 0, acting, NOBODY)
+        # The stage with gradients follows the one without, if there is that.
+        has_values = (team.each("evaluates") & ~team.each("takes_gradients")).any()
+        stages = np.where(
+            team.each("evaluates"), SAMPLE + (team.each("takes_gradients") & has_values), SCHEDULE
+        )
+        stage = select(acting == NOBODY, select(running > 0, DESCEND, SCHEDULE), xp.asarray(stages)[acting])
+        wanted = xp.arange(width.places) < vacancies
+        return state._replace(stage=stage, team=team._replace(acting=acting), wanted=wanted)
+
+    def _turn(self, task: Task, state: State) -> Turn:
+        return Turn(task, self.width(task), state.findings, state.key, state.wanted)
+
+    def _kinds(self, task: Task) -> list[type[Proposer]]:
+        width = self.width(task)
+        return [kind for kind in self.proposers(task, width) if kind.applies(task, width)]
+
+    def _samples(self, task: Task) -> list[bool]:
+        """For each stage that samples, whether it takes gradients."""
+        return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
+
+
+def _next(key: Array) -> Array:
+    """Keys pass through a hash before any draw, so steps of two odd numbers will do."""
+    return key + np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
