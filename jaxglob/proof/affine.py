@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxglob.proof.elementary import ABSOLUTE, LARGEST_LINEAR, Function
-from jaxglob.proof.intervals import ROUNDING, TINY, Interval, outward
+from jaxglob.proof.elementary import ABSOLUTE, LARGEST_LINEAR, UNDERFLOW, Function
+from jaxglob.proof.intervals import ROUNDING, Interval, outward
 from jaxglob.proof.tape import Kind, Node, Tape
 
 ByVariable = Mapping[int, Any]
@@ -39,8 +39,8 @@ class Form:
 
     def shares(self) -> ByVariable:
         """Of each variable in the width of the range."""
-        parts = {j: np.abs(slope) + self.blame.get(j, 0) + TINY for j, slope in self.slopes.items()}
-        scale = 1 / sum(parts.values(), TINY)
+        parts = {j: np.abs(slope) + self.blame.get(j, 0) + UNDERFLOW for j, slope in self.slopes.items()}
+        scale = 1 / sum(parts.values(), UNDERFLOW)
         return {j: part * scale for j, part in parts.items()}
 
 
@@ -49,8 +49,8 @@ def middle_and_radius(x: Interval) -> tuple[Any, Any]:
     return middle, np.maximum(x.hi - middle, middle - x.lo) * (1 + ROUNDING)
 
 
-def linearise(tape: Tape, box: Interval, limits: Mapping[int, Interval]) -> Form:
-    """The form of the tape's output, at those points of the boxes where each node is within its `limits`."""
+def linearise(tape: Tape, box: Interval) -> Form:
+    """The form of the tape's output over each box."""
     middle, radius = middle_and_radius(box)
     slopes = {j: unit[:, None] * radius for j, unit in enumerate(np.eye(len(middle)))}
     forms = {0: Form(middle, slopes, np.zeros(1), {}, tape.range_of(0, [box]))}
@@ -58,8 +58,6 @@ def linearise(tape: Tape, box: Interval, limits: Mapping[int, Interval]) -> Form
         node = tape.nodes[number]
         operands = [forms[operand] for operand in node.operands]
         enclosure = tape.range_of(number, [operand.range for operand in operands])
-        if number in limits:
-            enclosure = _limited(enclosure, limits[number])
         if not tape.variables[number]:
             forms[number] = _flat(enclosure, {})
         elif node.kind is Kind.TAKE:
@@ -70,13 +68,6 @@ def linearise(tape: Tape, box: Interval, limits: Mapping[int, Interval]) -> Form
             if tape.last_use[operand] == number:
                 del forms[operand]
     return forms[tape.output]
-
-
-def _limited(enclosure: Interval, limit: Interval) -> Interval:
-    """A limit says nothing of the sign of a zero. One that leaves no value is passed over."""
-    limit = Interval.between(limit.lo - TINY, limit.hi + TINY)
-    lo, hi = np.clip(limit.lo, enclosure.lo, enclosure.hi), np.clip(limit.hi, enclosure.lo, enclosure.hi)
-    return Interval(lo, np.maximum(lo, hi), enclosure.may_be_nan)
 
 
 def _form_of(node: Node, operands: Sequence[Form], enclosure: Interval) -> Form:
@@ -92,6 +83,8 @@ def _form_of(node: Node, operands: Sequence[Form], enclosure: Interval) -> Form:
         case Kind.FUNCTION, x if _is_continuous(node.parameter):
             slope, offset, error = node.parameter.line(x.range)
             return _settled(_combination([(slope, x)], offset, error, enclosure), error, x.shares())
+        case Kind.WITHIN, x, _:
+            return _settled(Form(x.centre, x.slopes, x.error, x.blame, enclosure), 0.0, x.shares())
         case Kind.SELECT, condition, a, b:
             return _choice(condition, a, b, enclosure)
     return _flat(enclosure, _mix(*((1 / len(operands), operand.shares()) for operand in operands)))
@@ -118,7 +111,7 @@ def _combination(terms: Sequence[tuple[Any, Form]], offset: Any, error: Any, enc
     error = sum((size * form.padded_error for size, form in sizes), error + ROUNDING * np.abs(offset))
     slopes = _mix(*((weight, form.slopes) for weight, form in terms))
     blame = _mix(*((size, form.blame) for size, form in sizes))
-    return Form(centre, slopes, error * (1 + 2 * ROUNDING) + TINY, blame, enclosure)
+    return Form(centre, slopes, error * (1 + 2 * ROUNDING) + UNDERFLOW, blame, enclosure)
 
 
 def _sum(a: Form, b: Form, enclosure: Interval) -> Form:
@@ -126,7 +119,7 @@ def _sum(a: Form, b: Form, enclosure: Interval) -> Form:
     slopes, blame = _mix((None, a.slopes), (None, b.slopes)), _mix((None, a.blame), (None, b.blame))
     centre = a.centre + b.centre
     rounding = ROUNDING * (np.abs(centre) + a.radius + b.radius)
-    return _tightened(Form(centre, slopes, a.error + b.error + rounding + TINY, blame, enclosure))
+    return _tightened(Form(centre, slopes, a.error + b.error + rounding + UNDERFLOW, blame, enclosure))
 
 
 def _product(a: Form, b: Form, enclosure: Interval) -> Form:
@@ -139,8 +132,8 @@ def _product(a: Form, b: Form, enclosure: Interval) -> Form:
     error = radius_a * radius_b
     form = _combination([(q, a), (m, b)], -m * q, error, enclosure)
     # The factor that is less well known, for its size, takes more of the blame.
-    doubt_a = np.fmin(radius_a / (a.range.largest + TINY), 1) + TINY
-    doubt_b = np.fmin(radius_b / (b.range.largest + TINY), 1) + TINY
+    doubt_a = np.fmin(radius_a / (a.range.largest + UNDERFLOW), 1) + UNDERFLOW
+    doubt_b = np.fmin(radius_b / (b.range.largest + UNDERFLOW), 1) + UNDERFLOW
     part = doubt_a / (doubt_a + doubt_b)
     return _settled(form, error, _mix((part, a.shares()), (1 - part, b.shares())))
 
@@ -164,7 +157,7 @@ def _choice(condition: Form, a: Form, b: Form, enclosure: Interval) -> Form:
     # What blocks an open choice is mostly its condition.
     weights = np.where(is_first | is_second, 0, 1), np.where(is_second, 0, 0.01), np.where(is_first, 0, 0.01)
     shares = _mix(*zip(weights, (condition.shares(), a.shares(), b.shares()), strict=True))
-    scale = 1 / sum(shares.values(), TINY)
+    scale = 1 / sum(shares.values(), UNDERFLOW)
     return _settled(form, 0.0, _mix((scale, shares)))
 
 
@@ -191,9 +184,7 @@ def _flat(enclosure: Interval, shares: ByVariable) -> Form:
 
 def _tightened(form: Form) -> Form:
     reach = outward(form.centre - form.radius, form.centre + form.radius)
-    # Only limits that hold nowhere in a box can make the two ranges miss each other.
-    lo = np.clip(reach.lo, form.range.lo, form.range.hi)
-    form.range = Interval(lo, np.clip(reach.hi, lo, form.range.hi), form.range.may_be_nan)
+    form.range = form.range.meet(reach)
     return form
 
 

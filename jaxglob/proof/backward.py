@@ -11,11 +11,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxglob.proof.intervals import EVERYTHING, Interval, where
-from jaxglob.proof.tape import Kind, Node, Tape, holds_whole_number
+from jaxglob.proof.tape import Kind, Node, Tape
 
 
-def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tuple[dict[int, Interval], np.ndarray]:
-    """The limits that hold wherever the output is within `limit`, and the boxes in which it never is."""
+def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tuple[Interval, np.ndarray]:
+    """The limits on the variables that hold wherever the output is within `limit`, and the boxes in which it never is."""
     limits, is_empty = {tape.output: limit}, np.zeros(ranges[0].lo.shape[-1], bool)
     for number in [*reversed(tape.order), 0]:
         if number not in limits:
@@ -33,7 +33,7 @@ def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tu
             if each is not None and tape.variables[operand]:
                 each = _narrowest(each, tape.nodes[operand].shape)
                 limits[operand] = limits[operand].meet(each) if operand in limits else each
-    return limits, is_empty
+    return limits.get(0, EVERYTHING), is_empty
 
 
 def _implied(node: Node, y: Interval, operands: Sequence[Interval], tape: Tape) -> list[Interval | None]:
@@ -42,6 +42,8 @@ def _implied(node: Node, y: Interval, operands: Sequence[Interval], tape: Tape) 
     match node.kind, *operands:
         case Kind.NEGATIVE, _:
             return [-y]
+        case Kind.WITHIN, _, _:
+            return [y]
         case Kind.ADD, a, b:
             return [y - b if varies[0] else None, y - a if varies[1] else None]
         case Kind.MULTIPLY, a, b:
@@ -52,8 +54,10 @@ def _implied(node: Node, y: Interval, operands: Sequence[Interval], tape: Tape) 
             return [node.parameter.preimage(y, x)]
         case Kind.SELECT, condition, _, _:
             return [None, where(condition.lo > 0.5, y, EVERYTHING), where(condition.hi < 0.5, y, EVERYTHING)]
-        case Kind.SIGN_OF_POWER, _, exponent:
-            return [where(holds_whole_number(exponent), EVERYTHING, Interval(0.0, np.inf))]
+        case Kind.SIGN_OF_POWER, base, exponent:
+            whole = Interval(np.ceil(exponent.lo), np.floor(exponent.hi))
+            positive = Interval(0.0, np.inf)
+            return [where(whole.lo <= whole.hi, EVERYTHING, positive), where(base.hi < 0, whole, EVERYTHING)]
     return []
 
 

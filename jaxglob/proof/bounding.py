@@ -40,15 +40,11 @@ def bound_boxes(tape: Tape, box: Interval, cut: float) -> Survivors | None:
     places = np.flatnonzero((bound < cut) & ~is_empty)
     if not len(places):
         return None
-    limits = {number: _columns(limit, places) for number, limit in limits.items()}
-    box = _narrowed(_columns(box, places), limits.get(0, box))
-    return _by_forms(tape, box, limits, places, cut)
+    return _by_forms(tape, _columns(_narrowed(box, limits), places), places, cut)
 
 
-def _by_forms(
-    tape: Tape, box: Interval, limits: dict[int, Interval], places: np.ndarray, cut: float
-) -> Survivors | None:
-    form = linearise(tape, box, limits)
+def _by_forms(tape: Tape, box: Interval, places: np.ndarray, cut: float) -> Survivors | None:
+    form = linearise(tape, box)
     bound = sum_of_squares(form.range).lo
     if not len(kept := np.flatnonzero(bound < cut)):
         return None
@@ -71,7 +67,7 @@ def _by_forms(
 
 
 def _columns(x: Interval, places: np.ndarray) -> Interval:
-    return x if x.lo.shape[-1] == 1 else Interval(x.lo.take(places, axis=-1), x.hi.take(places, axis=-1))
+    return Interval(x.lo.take(places, axis=-1), x.hi.take(places, axis=-1))
 
 
 def _narrowed(box: Interval, limit: Interval) -> Interval:

@@ -1,7 +1,7 @@
 """Branch and bound: the boxes that are still open, and one round of work on them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,22 +85,34 @@ class Tree:
         hi = np.where(self._is_integer, np.floor(survivors.hi) + 0.0, survivors.hi)
         boxes = Boxes(lo, hi, np.maximum(survivors.bound, parents.bound))
 
-        is_divisible = (lo < hi) & (np.maximum(-lo, hi) > SMALLEST_SPLIT)
-        # A variable that has long been passed over gains a little.
-        age = np.maximum((hi - lo) / self._span, 0.01 * (hi - lo) / (np.maximum(-lo, hi) + TINY)) ** 0.1
-        variable = np.where(is_divisible, (survivors.blame + TINY) * age, -1).argmax(axis=0)
-        chosen = variable, np.arange(len(variable))
-        # A box that has shrunk much along that variable is bounded again before it is split.
-        has_shrunk = (hi - lo)[chosen] < 0.3 * (parents.hi - parents.lo)[chosen]
-        is_left, can_split = (lo <= hi).all(axis=0), is_divisible.any(axis=0)
-        has_shrunk = np.where(can_split, has_shrunk, ((hi - lo) < 0.3 * (parents.hi - parents.lo)).any(axis=0))
-
-        if len(stuck := np.flatnonzero(is_left & ~has_shrunk & ~can_split)):
+        is_left, can_split = (lo <= hi).all(axis=0), _is_divisible(boxes).any(axis=0)
+        # A box that has shrunk much where it would be split is bounded again first.
+        has_shrunk = (hi - lo) < 0.3 * (parents.hi - parents.lo)
+        chosen = self._variable_to_split(boxes, survivors.blame), np.arange(len(is_left))
+        is_retried = is_left & np.where(can_split, has_shrunk[chosen], has_shrunk.any(axis=0))
+        if len(stuck := np.flatnonzero(is_left & ~is_retried & ~can_split)):
             candidates = _joined([self.stuck, boxes.take(stuck)])
             self.stuck = candidates.take(np.argsort(candidates.bound)[:1])
-        split = np.flatnonzero(is_left & ~has_shrunk & can_split)
-        self.splits = 0.9 * self.splits + np.bincount(variable[split], minlength=len(lo))
-        return [boxes.take(np.flatnonzero(is_left & has_shrunk)), *self._halves(boxes.take(split), variable[split])]
+        split = np.flatnonzero(is_left & ~is_retried & can_split)
+        return [boxes.take(np.flatnonzero(is_retried)), self._pieces(boxes.take(split), survivors.blame[:, split])]
+
+    def _variable_to_split(self, boxes: Boxes, blame: np.ndarray) -> np.ndarray:
+        """One that has long been passed over gains a little."""
+        width, size = boxes.hi - boxes.lo, np.maximum(-boxes.lo, boxes.hi)
+        neglect = np.maximum(width / self._span, 0.01 * width / (size + TINY)) ** 0.1
+        return np.where(_is_divisible(boxes), (blame + 1e-200) * neglect, -1).argmax(axis=0)
+
+    def _pieces(self, boxes: Boxes, blame: np.ndarray) -> Boxes:
+        """A few boxes cost as much to bound as one, so while there are few, each is split again."""
+        self.splits *= 0.9
+        while True:
+            variable = self._variable_to_split(boxes, blame)
+            self.splits += np.bincount(variable, minlength=len(blame))
+            blame[variable, np.arange(len(variable))] /= 3
+            boxes, blame = _joined(self._halves(boxes, variable)), np.tile(blame, 2)
+            is_few = 0 < max(len(boxes.bound), len(self.open.bound)) * 8 <= min(self._batch, 256)
+            if not (is_few and len(variable) and _is_divisible(boxes).any(axis=0).all()):
+                return boxes
 
     def _halves(self, boxes: Boxes, variable: np.ndarray) -> tuple[Boxes, Boxes]:
         chosen = variable, np.arange(len(variable))
@@ -123,7 +135,11 @@ class Tree:
         offer(points[:, values.argmin()], float(values.min()))
 
 
-def _joined(parts: list[Boxes]) -> Boxes:
+def _is_divisible(boxes: Boxes) -> np.ndarray:
+    return (boxes.lo < boxes.hi) & (np.maximum(-boxes.lo, boxes.hi) > SMALLEST_SPLIT)
+
+
+def _joined(parts: Sequence[Boxes]) -> Boxes:
     return Boxes(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglob.proof.affine import Form, middle_and_radius
-from jaxglob.proof.elementary import LARGEST_LINEAR
-from jaxglob.proof.intervals import ROUNDING, TINY, Interval
+from jaxglob.proof.elementary import LARGEST_LINEAR, UNDERFLOW
+from jaxglob.proof.intervals import ROUNDING, Interval
 
 REWEIGHTINGS = 3
 
@@ -36,8 +36,8 @@ class Linear(NamedTuple):
         is_known = size < LARGEST_LINEAR
         least = np.minimum(rows(form.range.smallest), LARGEST_LINEAR)
         slopes = np.stack([np.where(is_known, rows(form.slopes.get(j, 0.0)), 0) for j in range(variables)], axis=1)
-        # A sum of k products errs by at most k roundings of the sizes of its terms, and TINY covers underflow.
-        rounding = (size.shape[1] + variables + 8) * ROUNDING / 2 * np.where(is_known, size, least) + TINY
+        # A sum of k products errs by at most k roundings of the sizes of its terms, and UNDERFLOW covers underflow.
+        rounding = (size.shape[1] + variables + 8) * ROUNDING / 2 * np.where(is_known, size, least) + UNDERFLOW
         error = np.where(is_known, rows(form.error), 0) + rounding
         return cls(np.where(is_known, rows(form.centre), least), slopes, error, is_known)
 
@@ -55,7 +55,7 @@ class Linear(NamedTuple):
         """NaN where v is of no use."""
         length, level, tilt = self.tilted(v[:, None])
         least = np.maximum(level - np.abs(tilt).sum(axis=-1), 0) / length
-        return np.where(least < TINY, 0, least**2)[:, 0]
+        return np.where(least < UNDERFLOW, 0, least**2)[:, 0]
 
     def contracted(self, box: Interval, vectors: np.ndarray, cut: float) -> Interval:
         """The part of each box in which the sum of squares can be below `cut`. Vector j limits variable j."""
@@ -64,7 +64,7 @@ class Linear(NamedTuple):
         others = (np.abs(tilt) * (1 - np.eye(tilt.shape[1]))).sum(axis=-1)
         edge = np.clip((np.sqrt(cut) * length - level + others) / own, -2, 2).T
         middle, radius = middle_and_radius(box)
-        place, rounding = middle + radius * edge, 2 * ROUNDING * (np.abs(middle) + 2 * radius) + TINY
+        place, rounding = middle + radius * edge, 2 * ROUNDING * (np.abs(middle) + 2 * radius) + UNDERFLOW
         lo = np.where(own.T < 0, np.fmax(box.lo, place - rounding), box.lo)
         return Interval(lo, np.where(own.T > 0, np.fmin(box.hi, place + rounding), box.hi))
 

@@ -14,8 +14,8 @@ NUMPY_ERROR = 2.0**-47
 """The relative error allowed to NumPy's functions: at least 32 units in the last place, where it promises 4."""
 SCIPY_ERROR = 2.0**-36
 """That allowed to SciPy's erf and erfc: at least 65,000 units, where erfc is seen to err by 500."""
-LARGEST_LINEAR = 1e100
-"""Beyond this size nothing is linearised. Below it, TINY covers whatever underflows."""
+LARGEST_LINEAR, UNDERFLOW = 1e100, 1e-150
+"""Beyond the first nothing is linearised. The second is added to errors, and covers any underflow times the first."""
 
 ONE = exactly(1)
 
@@ -41,6 +41,8 @@ class Function:
     """Otherwise, the range of its second derivative. With neither, it has jumps."""
     domain: tuple[float, float] = (-math.inf, math.inf)
     error: float = NUMPY_ERROR
+    exponent: int | None = None
+    """If it is a power."""
 
     def may_fail(self, x: Interval) -> Any:
         return (x.lo < self.domain[0]) | (x.hi > self.domain[1])
@@ -64,7 +66,7 @@ class Function:
             low, high = low - np.maximum(curvature.hi, 0) * reach, high - np.minimum(curvature.lo, 0) * reach
         largest = x.largest
         error = (high - low) * (0.5 + 4 * ROUNDING) + (self.error + 2 * ROUNDING) * size
-        error = error + 4 * ROUNDING * np.abs(slope) * largest
+        error = error + 4 * ROUNDING * np.abs(slope) * largest + UNDERFLOW
         is_sound = (largest < LARGEST_LINEAR) & ~self.may_fail(x)
         return Line(slope, (low + high) / 2, np.where(is_sound, error, np.inf))
 
@@ -138,6 +140,7 @@ def power(exponent: int) -> Function:
         _tangent(lambda slope: slope / 2, lambda x: 2 * x) if exponent == 2 else None,
         lambda x: exactly(exponent * (exponent - 1)) * x ** (exponent - 2),
         error=exponent * ROUNDING,
+        exponent=exponent,
     )
 
 
@@ -185,7 +188,7 @@ def _tanh_preimage(y: Interval, x: Interval) -> Interval:
 
 ABSOLUTE = Function(np.abs, abs, _either_sign, _absolute_tangent, error=0)
 RECIPROCAL = Function(
-    lambda x: 1 / x, Interval.reciprocal, _reciprocal_preimage, _reciprocal_tangent, error=ROUNDING
+    lambda x: 1 / x, Interval.reciprocal, _reciprocal_preimage, _reciprocal_tangent, error=ROUNDING, exponent=-1
 )
 EXP: Function = _rising(
     np.exp, is_positive=True, preimage=lambda y, x: LOG.enclose(y), tangent=_tangent(np.log, np.exp)

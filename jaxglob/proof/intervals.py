@@ -5,9 +5,10 @@ rules, on which each operation relies and which `outward` restores:
 
 - Neither is NaN.
 - `lo <= HUGE` and `hi >= -HUGE`, so a sum of ends is never inf - inf, and an overflow only widens.
-- Each is 0 or at least TINY in size, so a product of ends never underflows, and a 0 is exact.
+- Each is 0 or at least about TINY in size, so its error is relative. An underflow only widens, and keeps the sign.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 
 ROUNDING = 2.0**-51
 """Four times the relative error of one IEEE operation."""
-TINY, HUGE = 1e-150, 1e300
+TINY, HUGE = 1e-290, 1e300
 
 
 @dataclass(slots=True)
@@ -44,6 +45,10 @@ class Interval:
     def is_unbounded(self) -> Any:
         return (self.lo == -np.inf) | (self.hi == np.inf)
 
+    @property
+    def _ends(self) -> tuple[Any, ...]:
+        return (self.lo,) if self.lo is self.hi else (self.lo, self.hi)
+
     def holds(self, value: float) -> Any:
         return (self.lo <= value) & (value <= self.hi)
 
@@ -61,18 +66,20 @@ class Interval:
 
     def __mul__(self, other: "Interval") -> "Interval":
         """Zero times anything is 0, as it is where XLA turns a product with a mask into a choice."""
-        first, second, third, fourth = (a * b for a in (self.lo, self.hi) for b in (other.lo, other.hi))
-        lo = np.fmin(np.fmin(first, second), np.fmin(third, fourth))
-        hi = np.fmax(np.fmax(first, second), np.fmax(third, fourth))
-        if (is_zero_times_infinity := np.isnan(lo)).any():
-            lo, hi = np.where(is_zero_times_infinity, 0.0, lo), np.where(is_zero_times_infinity, 0.0, hi)
+        corners = [a * b for a in self._ends for b in other._ends]
+        lo, hi = functools.reduce(np.fmin, corners), functools.reduce(np.fmax, corners)
+        if not (np.abs(lo * hi) > 0).all():  # Some end may have underflowed, or be 0 times infinity.
+            may_be_negative = ((self.lo < 0) & (other.hi > 0)) | ((self.hi > 0) & (other.lo < 0))
+            may_be_positive = ((self.lo < 0) & (other.lo < 0)) | ((self.hi > 0) & (other.hi > 0))
+            lo = np.where(may_be_negative, np.minimum(lo, -TINY), np.fmax(lo, 0))
+            hi = np.where(may_be_positive, np.maximum(hi, TINY), np.fmin(hi, 0))
         return outward(lo, hi)
 
     def __pow__(self, exponent: int) -> "Interval":
         """For a whole exponent of at least 1."""
         base = self if exponent % 2 else abs(self)
         lo, hi = whole_power(base.lo, exponent), whole_power(base.hi, exponent)
-        if exponent > 2:
+        if not (lo.all() and hi.all()):  # Some end may have underflowed.
             lo = np.where(base.lo < 0, np.minimum(lo, -TINY), lo)
             hi = np.where(base.hi > 0, np.maximum(hi, TINY), hi)
         return outward(lo, hi, exponent * ROUNDING)
@@ -101,18 +108,20 @@ class Interval:
 
 def outward(lo: Any, hi: Any, error: float = ROUNDING) -> Interval:
     """From computed ends, whose relative error is at most half of `error`, and which have not underflowed to 0."""
-    return Interval(_lowered(lo, error), -_lowered(-hi, error))
-
-
-def _lowered(end: Any, error: float) -> Any:
-    end = np.minimum(end, HUGE)
-    size = np.abs(end)
+    lo, hi = np.minimum(lo, HUGE), np.maximum(hi, -HUGE)
+    lo_size, hi_size = np.abs(lo), np.abs(hi)
     if error:
-        end = end - size * error
-    if (is_ordinary := size >= 2 * TINY).all():
-        return end
-    special = np.where(end >= 0, end * 0, np.where(end < 0, -2.5 * TINY, -np.inf))
-    return np.where(is_ordinary, end, special)
+        lo, hi = lo - lo_size * error, hi + hi_size * error
+    if not lo_size.min(initial=np.inf) >= TINY:
+        lo = np.where(lo_size >= TINY, lo, _below(lo))
+    if not hi_size.min(initial=np.inf) >= TINY:
+        hi = np.where(hi_size >= TINY, hi, -_below(-hi))
+    return Interval(lo, hi)
+
+
+def _below(end: Any) -> Any:
+    """In place of an end that is 0, too near it, or NaN."""
+    return np.where(end >= 0, end * 0, np.where(end < 0, -2 * TINY, -np.inf))
 
 
 def where(condition: Any, first: Interval, second: Interval) -> Interval:

@@ -11,6 +11,7 @@ from jaxglob.proof import elementary
 from jaxglob.proof.elementary import ASIN, ATAN, COS, EXP, EXPM1, LOG, LOG1P, SIGN, SIN, SQRT
 from jaxglob.proof.recording import Term, joined
 from jaxglob.proof.tape import Kind
+from jaxglob.proof.vanishing import limited
 
 LARGEST_WHOLE_EXPONENT = 100
 
@@ -18,6 +19,17 @@ LARGEST_WHOLE_EXPONENT = 100
 def near(x: Term, number: float) -> Term:
     """An irrational constant on the tape of x, from its nearest float."""
     return x.recorder.between(number, number)
+
+
+def log(x: Term) -> Term:
+    """log(1 + u) is taken as log1p(u), since the sum would round a small u away."""
+    node = x.recorder.nodes[x.number]
+    if node.kind is Kind.ADD:
+        a, b = (Term(x.recorder, operand, x.shape) for operand in node.operands)
+        for one, rest in ((a, b), (b, a)):
+            if one.value is not None and (one.value == 1).all():
+                return rest.apply(LOG1P)
+    return x.apply(LOG)
 
 
 def whole_exponent(exponent: Term) -> int | None:
@@ -32,7 +44,7 @@ def power(base: Term, exponent: Term) -> Term:
         return base**whole
     is_fraction = exponent.value is not None and (np.abs(exponent.value % 1) > 0).all()
     if is_fraction or (base.range.lo >= 0).all():
-        return (exponent * base.apply(LOG)).apply(EXP)
+        return (exponent * log(base)).apply(EXP)
     size = (exponent * abs(base).apply(LOG)).apply(EXP)
     return size * base.recorder.record(Kind.SIGN_OF_POWER, base, exponent)
 
@@ -139,7 +151,6 @@ def plain(rule: Callable[..., Any]) -> Callable[..., Any]:
 _FUNCTIONS = {
     "exp": EXP,
     "expm1": EXPM1,
-    "log": LOG,
     "log1p": LOG1P,
     "sqrt": SQRT,
     "sin": SIN,
@@ -154,6 +165,7 @@ _FUNCTIONS = {
     "sign": SIGN,
 }
 _FORMULAS: dict[str, Callable[..., Term]] = {
+    "log": log,
     "pow": power,
     "rsqrt": lambda x: x.apply(SQRT) ** -1,
     "cbrt": lambda x: x.apply(SIGN) * (abs(x).apply(LOG) * near(x, 1 / 3)).apply(EXP),
@@ -223,7 +235,8 @@ REAL = {
     **INTEGER,
     **{name: plain(operator.methodcaller("apply", function)) for name, function in _FUNCTIONS.items()},
     **{name: plain(rule) for name, rule in _FORMULAS.items()},
-    "div": plain(operator.truediv),
+    "mul": plain(lambda a, b: limited(a * b)),
+    "div": plain(lambda a, b: limited(a / b)),
     "fma": plain(lambda a, b, c: a * b + c),
     "fmuladd": plain(lambda a, b, c: a * b + c),
     "one_minus_square": plain(lambda x: -(x**2) + 1.0),

@@ -32,6 +32,8 @@ class Recorder:
         shape, value = np.shape(value), _without_repeats(np.array(value, float))
         column = value[..., None]
         limits = Interval.between(column, column)
+        if (limits.lo == limits.hi).all():
+            limits.hi = limits.lo  # Products with it then take half the work.
         limits.may_be_nan = np.isnan(column)
         number = self._add(Node(Kind.CONSTANT, (), limits, value.shape), value.tobytes())
         self.values[number] = value

@@ -29,6 +29,8 @@ class Kind(enum.Enum):
     """Of a condition, the value if it holds, and the value otherwise."""
     SIGN_OF_POWER = enum.auto()
     """Of a and b: a^b / |a|^b."""
+    WITHIN = enum.auto()
+    """Of a and b: a, which is known to be no larger in size than b."""
 
 
 class Node(NamedTuple):
@@ -131,6 +133,9 @@ def enclose(node: Node, operands: Sequence[Interval]) -> Interval:
             return where(condition.lo > 0.5, a, where(condition.hi < 0.5, b, a.hull(b)))
         case Kind.SIGN_OF_POWER, base, exponent:
             return _sign_of_power(base, exponent)
+        case Kind.WITHIN, x, limit:
+            size = limit.largest
+            return Interval(np.clip(x.lo, -size, size), np.clip(x.hi, -size, size))
     raise AssertionError(node)
 
 
@@ -141,10 +146,6 @@ def with_true_signs(node: Node, value: Interval) -> Interval:
     """
     keeps_signs = node.kind in (Kind.TAKE, Kind.NEGATIVE, Kind.MULTIPLY) or node.parameter is RECIPROCAL
     return value if keeps_signs else value.with_signed_zeros()
-
-
-def holds_whole_number(x: Interval) -> Any:
-    return np.ceil(x.lo) <= x.hi
 
 
 def _sign_of_power(base: Interval, exponent: Interval) -> Interval:
@@ -165,7 +166,7 @@ def _may_be_nan(node: Node, operands: Sequence[Interval]) -> Any:
         case Kind.TAKE, *_:
             flags, shapes = [each.may_be_nan for each in operands], [each.lo.shape[:-1] for each in operands]
             return take(node.parameter, flags, shapes)
-        case Kind.NEGATIVE, x:
+        case Kind.NEGATIVE | Kind.WITHIN, x, *_:
             return x.may_be_nan
         case Kind.FUNCTION, x:
             return x.may_be_nan | node.parameter.may_fail(x)
@@ -179,6 +180,6 @@ def _may_be_nan(node: Node, operands: Sequence[Interval]) -> Any:
         case Kind.SELECT, condition, a, b:
             return (a.may_be_nan & (condition.hi > 0.5)) | (b.may_be_nan & (condition.lo < 0.5))
         case Kind.SIGN_OF_POWER, base, exponent:
-            is_whole = (exponent.lo == exponent.hi) & holds_whole_number(exponent)
+            is_whole = (exponent.lo == exponent.hi) & (exponent.lo % 1 == 0)
             return (base.lo < 0) & ~is_whole
     raise AssertionError(node)
