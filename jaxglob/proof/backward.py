@@ -15,7 +15,7 @@ from jaxglob.proof.tape import Kind, Node, Tape
 
 
 def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tuple[Interval, np.ndarray]:
-    """The limits on the variables that hold wherever the output is within `limit`, and the boxes in which it never is."""
+    """The limits on the variables wherever the output is within `limit`, and the boxes in which it never is."""
     limits, is_empty = {tape.output: limit}, np.zeros(ranges[0].lo.shape[-1], bool)
     for number in [*reversed(tape.order), 0]:
         if number not in limits:
@@ -23,8 +23,11 @@ def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tu
         node, limit = tape.nodes[number], limits[number]
         value = ranges[number].meet(limit)
         is_empty |= (value.lo > value.hi).reshape(-1, value.lo.shape[-1]).any(axis=0)
+        implied: list[Interval | None]
         if node.kind is Kind.TAKE:
-            implied = list(_put_back(limit, node.parameter, [tape.nodes[each].shape for each in node.operands]))
+            implied = list(
+                _put_back(limit, node.parameter, [tape.nodes[each].shape for each in node.operands])
+            )
         else:
             implied = _implied(node, value, [ranges[operand] for operand in node.operands], tape)
             if (is_free := (limit.lo == -np.inf) & (limit.hi == np.inf)).any():
@@ -39,22 +42,22 @@ def propagate(tape: Tape, ranges: Mapping[int, Interval], limit: Interval) -> tu
 def _implied(node: Node, y: Interval, operands: Sequence[Interval], tape: Tape) -> list[Interval | None]:
     """For each operand, a limit that follows from the value being in y."""
     varies = [bool(tape.variables[operand]) for operand in node.operands]
-    match node.kind, *operands:
+    match node.kind, operands:
         case Kind.NEGATIVE, _:
             return [-y]
-        case Kind.WITHIN, _, _:
+        case Kind.WITHIN, [_, _]:
             return [y]
-        case Kind.ADD, a, b:
+        case Kind.ADD, [a, b]:
             return [y - b if varies[0] else None, y - a if varies[1] else None]
-        case Kind.MULTIPLY, a, b:
+        case Kind.MULTIPLY, [a, b]:
             return [_quotient(y, b) if varies[0] else None, _quotient(y, a) if varies[1] else None]
-        case Kind.MAXIMUM, a, b:
+        case Kind.MAXIMUM, [a, b]:
             return [Interval(np.where(other.hi < y.lo, y.lo, -np.inf), y.hi) for other in (b, a)]
-        case Kind.FUNCTION, x:
+        case Kind.FUNCTION, [x]:
             return [node.parameter.preimage(y, x)]
-        case Kind.SELECT, condition, _, _:
+        case Kind.SELECT, [condition, _, _]:
             return [None, where(condition.lo > 0.5, y, EVERYTHING), where(condition.hi < 0.5, y, EVERYTHING)]
-        case Kind.SIGN_OF_POWER, base, exponent:
+        case Kind.SIGN_OF_POWER, [base, exponent]:
             whole = Interval(np.ceil(exponent.lo), np.floor(exponent.hi))
             positive = Interval(0.0, np.inf)
             return [where(whole.lo <= whole.hi, EVERYTHING, positive), where(base.hi < 0, whole, EVERYTHING)]
@@ -89,4 +92,6 @@ def _put_back(limit: Interval, index: np.ndarray, shapes: Sequence[tuple[int, ..
         rows_lo, rows_hi = np.maximum.reduceat(rows_lo, starts), np.minimum.reduceat(rows_hi, starts)
     lo[places], hi[places] = rows_lo, rows_hi
     for shape, end, size in zip(shapes, np.cumsum(sizes), sizes, strict=True):
-        yield Interval(lo[end - size : end].reshape(*shape, batch), hi[end - size : end].reshape(*shape, batch))
+        yield Interval(
+            lo[end - size : end].reshape(*shape, batch), hi[end - size : end].reshape(*shape, batch)
+        )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglob.proof import duality
-from jaxglob.proof.affine import linearise, middle_and_radius
+from jaxglob.proof.affine import middle_and_radius
 from jaxglob.proof.backward import propagate
 from jaxglob.proof.elementary import LARGEST_LINEAR
+from jaxglob.proof.expanding import expand
 from jaxglob.proof.intervals import ROUNDING, TINY, Interval, outward, sum_of_squares
 from jaxglob.proof.tape import Tape
 
@@ -31,11 +32,12 @@ class Survivors(NamedTuple):
 def bound_boxes(tape: Tape, box: Interval, cut: float) -> Survivors | None:
     """By ranges, then by a backward pass, and then by affine forms. Each stage sees what the last one left."""
     ranges = tape.ranges(box)
-    shape = (*tape.nodes[tape.output].shape, box.lo.shape[1])
-    residuals = Interval(np.broadcast_to(ranges[tape.output].lo, shape), np.broadcast_to(ranges[tape.output].hi, shape))
+    residuals = ranges[tape.output]
     bound = sum_of_squares(residuals).lo
     # One residual can use only the room that the others leave.
-    room = np.sqrt(np.maximum(cut * (1 + 8 * ROUNDING) - bound, 0) + residuals.smallest**2 * (1 + 4 * ROUNDING))
+    room = np.sqrt(
+        np.maximum(cut * (1 + 8 * ROUNDING) - bound, 0) + residuals.smallest**2 * (1 + 4 * ROUNDING)
+    )
     limits, is_empty = propagate(tape, ranges, outward(-room, room))
     places = np.flatnonzero((bound < cut) & ~is_empty)
     if not len(places):
@@ -44,7 +46,7 @@ def bound_boxes(tape: Tape, box: Interval, cut: float) -> Survivors | None:
 
 
 def _by_forms(tape: Tape, box: Interval, places: np.ndarray, cut: float) -> Survivors | None:
-    form = linearise(tape, box)
+    form = expand(tape, box)
     bound = sum_of_squares(form.range).lo
     if not len(kept := np.flatnonzero(bound < cut)):
         return None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.proof.bounding import Survivors, bound_boxes
-from jaxglob.proof.intervals import TINY, Interval, sum_of_squares
+from jaxglob.proof.bounding import bound_boxes
+from jaxglob.proof.intervals import TINY, Interval
 from jaxglob.proof.tape import Tape
 
 BOX_BYTES, WORK_BYTES = 2**28, 2**28
@@ -45,20 +45,28 @@ class Tree:
         self.cut, self.count = math.inf, 0
         self.splits = np.zeros(len(lower))
         """A fading count of the splits of each variable."""
-        affordable = WORK_BYTES // (8 * (2 * len(lower) + 8) * sum(tape.sizes))
-        self._batch = max(1, min(affordable, int(np.clip(ELEMENTS // max(tape.sizes), FEWEST_BOXES, MOST_BOXES))))
+        affordable = WORK_BYTES // (8 * (len(lower) * (len(lower) + 5) // 2 + 16) * sum(tape.sizes))
+        self._batch = max(
+            1, min(affordable, int(np.clip(ELEMENTS // max(tape.sizes), FEWEST_BOXES, MOST_BOXES)))
+        )
 
     @property
     def lower_bound(self) -> float:
-        return float(min(self.cut, self.open.bound.min(initial=math.inf), self.stuck.bound.min(initial=math.inf)))
+        return float(
+            min(self.cut, self.open.bound.min(initial=math.inf), self.stuck.bound.min(initial=math.inf))
+        )
+
+    @property
+    def has_work(self) -> bool:
+        return bool((self.open.bound < self.cut).any())
 
     @property
     def is_full(self) -> bool:
         # A round holds the boxes about three times over.
         return 3 * sum(array.nbytes for array in self.open) > BOX_BYTES
 
-    def advance(self, offer: Callable[[np.ndarray, float], None], is_over: Callable[[], bool]) -> None:
-        """Work on the boxes with the lowest bounds. `offer` gets low points with upper bounds on their values.
+    def advance(self, offer: Callable[[np.ndarray], None], is_over: Callable[[], bool]) -> None:
+        """Work on the boxes with the lowest bounds. `offer` gets promising points as columns, and may lower the cut.
 
         The boxes are replaced in one assignment at the end, so Ctrl-C at any moment leaves a true lower bound.
         """
@@ -71,15 +79,13 @@ class Tree:
             done = min(done + self._batch, count)
         self.open = _joined([boxes.take(order[done:]), *parts])
 
-    def values_at(self, points: np.ndarray) -> Interval:
-        return sum_of_squares(self._tape.ranges(Interval(points, points))[self._tape.output])
-
-    def _children(self, boxes: Boxes, offer: Callable[[np.ndarray, float], None]) -> list[Boxes]:
+    def _children(self, boxes: Boxes, offer: Callable[[np.ndarray], None]) -> list[Boxes]:
         survivors = bound_boxes(self._tape, Interval(boxes.lo, boxes.hi), self.cut)
         self.count += len(boxes.bound)
         if survivors is None:
             return []
-        self._offer_guesses(survivors, offer)
+        guesses = survivors.guess[:, np.argsort(survivors.promise)[:GUESSES]]
+        offer(np.where(self._is_integer, np.rint(guesses), guesses) + 0.0)
         parents = boxes.take(survivors.places)
         lo = np.where(self._is_integer, np.ceil(survivors.lo) + 0.0, survivors.lo)
         hi = np.where(self._is_integer, np.floor(survivors.hi) + 0.0, survivors.hi)
@@ -88,13 +94,16 @@ class Tree:
         is_left, can_split = (lo <= hi).all(axis=0), _is_divisible(boxes).any(axis=0)
         # A box that has shrunk much where it would be split is bounded again first.
         has_shrunk = (hi - lo) < 0.3 * (parents.hi - parents.lo)
-        chosen = self._variable_to_split(boxes, survivors.blame), np.arange(len(is_left))
+        chosen = self._variable_to_split(boxes, survivors.blame), np.arange(lo.shape[1])
         is_retried = is_left & np.where(can_split, has_shrunk[chosen], has_shrunk.any(axis=0))
         if len(stuck := np.flatnonzero(is_left & ~is_retried & ~can_split)):
             candidates = _joined([self.stuck, boxes.take(stuck)])
             self.stuck = candidates.take(np.argsort(candidates.bound)[:1])
         split = np.flatnonzero(is_left & ~is_retried & can_split)
-        return [boxes.take(np.flatnonzero(is_retried)), self._pieces(boxes.take(split), survivors.blame[:, split])]
+        return [
+            boxes.take(np.flatnonzero(is_retried)),
+            self._pieces(boxes.take(split), survivors.blame[:, split]),
+        ]
 
     def _variable_to_split(self, boxes: Boxes, blame: np.ndarray) -> np.ndarray:
         """One that has long been passed over gains a little."""
@@ -127,12 +136,6 @@ class Tree:
         left_hi[chosen] = np.where(is_integer, np.floor(end) + 0.0, end)
         right_lo[chosen] = np.where(is_integer, np.maximum(np.floor(end) + 1, np.ceil(start)), start)
         return boxes._replace(hi=left_hi), boxes._replace(lo=right_lo)
-
-    def _offer_guesses(self, survivors: Survivors, offer: Callable[[np.ndarray, float], None]) -> None:
-        points = survivors.guess[:, np.argsort(survivors.promise)[:GUESSES]]
-        points = np.where(self._is_integer, np.rint(points), points) + 0.0
-        values = self.values_at(points).hi
-        offer(points[:, values.argmin()], float(values.min()))
 
 
 def _is_divisible(boxes: Boxes) -> np.ndarray:

@@ -70,7 +70,9 @@ def _sqrt(z: Complex) -> Complex:
     return _exp(Complex(logarithm.real * 0.5, logarithm.imag * 0.5))
 
 
-def _power(base: Complex, exponent: Complex) -> Complex:
+def _power(base: Complex, exponent: Complex | Term) -> Complex:
+    if isinstance(exponent, Term):  # It has an integer type.
+        exponent = Complex(exponent, exponent.recorder.constant(0.0))
     whole = primitives.whole_exponent(exponent.real)
     if whole is not None and primitives.whole_exponent(exponent.imag) == 0:
         return base**whole

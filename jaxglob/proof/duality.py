@@ -1,8 +1,8 @@
-"""Lower bounds on a sum of squares, from the affine form r = c + A d +- e of its residuals.
+"""Lower bounds on a sum of squares, from the form r = c + A d + B q +- e of its residuals.
 
-For any vector v, and any d in [-1, 1]^n, the Cauchy-Schwarz inequality gives
+For any vector v, the Cauchy-Schwarz inequality gives, since no entry of q is larger than 1,
 
-    |v| |r| >= v.r >= v.c - |v|.e + (A'v).d.
+    |v| |r| >= v.r >= v.c - |v|.e - sum |B'v| + (A'v).d.
 
 Only `Linear.tilted`, which evaluates this, and its two users need be rigorous. The rest merely looks for a good v.
 """
@@ -15,14 +15,18 @@ from jaxglob.proof.affine import Form, middle_and_radius
 from jaxglob.proof.elementary import LARGEST_LINEAR, UNDERFLOW
 from jaxglob.proof.intervals import ROUNDING, Interval
 
+# These are empirical.
 REWEIGHTINGS = 3
+BEND_WEIGHT = 0.3
+"""The part of the second-order terms that the search for v treats as error. Most of them cancel in B'v."""
 
 
 class Linear(NamedTuple):
-    """c, A and e. Here the boxes are the first axis, and the residuals the last, as matrix products want them."""
+    """c, A, B and e. Here the boxes are the first axis, and the residuals the last, as matrix products want them."""
 
     centre: np.ndarray
     slopes: np.ndarray
+    bends: np.ndarray
     error: np.ndarray
     is_known: np.ndarray
     """False where a residual has no form, and its least size stands in for it."""
@@ -35,11 +39,19 @@ class Linear(NamedTuple):
         size = rows(np.abs(form.centre) + form.radius)
         is_known = size < LARGEST_LINEAR
         least = np.minimum(rows(form.range.smallest), LARGEST_LINEAR)
-        slopes = np.stack([np.where(is_known, rows(form.slopes.get(j, 0.0)), 0) for j in range(variables)], axis=1)
+        slopes = np.stack(
+            [np.where(is_known, rows(form.terms.get(j, 0.0)), 0) for j in range(variables)], axis=1
+        )
+        pairs = [
+            np.where(is_known, rows(term), 0) for key, term in form.terms.items() if isinstance(key, tuple)
+        ]
+        bends = np.stack(pairs, axis=1) if pairs else slopes[:, :0]
         # A sum of k products errs by at most k roundings of the sizes of its terms, and UNDERFLOW covers underflow.
-        rounding = (size.shape[1] + variables + 8) * ROUNDING / 2 * np.where(is_known, size, least) + UNDERFLOW
+        rounding = (size.shape[1] + variables + len(pairs) + 8) * ROUNDING / 2 * np.where(
+            is_known, size, least
+        ) + UNDERFLOW
         error = np.where(is_known, rows(form.error), 0) + rounding
-        return cls(np.where(is_known, rows(form.centre), least), slopes, error, is_known)
+        return cls(np.where(is_known, rows(form.centre), least), slopes, bends, error, is_known)
 
     def at(self, d: np.ndarray) -> np.ndarray:
         return self.centre + (d.T[:, None] @ self.slopes)[:, 0]
@@ -49,7 +61,7 @@ class Linear(NamedTuple):
         v = v / np.abs(v).max(axis=-1, keepdims=True)  # So that its length cannot underflow.
         length = np.sqrt((v * v).sum(axis=-1)) * (1 + (v.shape[-1] + 8) * ROUNDING)
         level = (v @ self.centre[..., None] - np.abs(v) @ self.error[..., None])[..., 0]
-        return length, level, v @ self.slopes.mT
+        return length, level - np.abs(v @ self.bends.mT).sum(axis=-1), v @ self.slopes.mT
 
     def bound(self, v: np.ndarray) -> np.ndarray:
         """NaN where v is of no use."""
@@ -81,10 +93,12 @@ class Dual(NamedTuple):
 
 def solve(linear: Linear, box: Interval, cut: float) -> Dual:
     """The best v is the residual of the fit that minimises |max(|c + A d| - e, 0)|, found here by reweighting."""
-    c, slopes, e, _ = linear
-    identity = np.eye(slopes.shape[1])[..., None]
-    typical = np.sqrt(cut / c.shape[1])
-    size, bound, penalties = typical + 0.3 * np.maximum(np.abs(c) - e, 0), np.zeros(len(c)), None
+    c, slopes = linear.centre, linear.slopes
+    e = linear.error + BEND_WEIGHT * np.abs(linear.bends).sum(axis=1)
+    identity, typical = np.eye(slopes.shape[1])[..., None], np.sqrt(cut / c.shape[1])
+    # At first the weights go as 1 / e^2, so that the rows which are known worst do not swamp the rest.
+    size = first_size = typical / (1 + 0.1 * e / typical)
+    bound, penalties = np.zeros(len(c)), None
     for _ in range(REWEIGHTINGS):
         weights = size / (size + e)
         weighted = weights[:, None] * slopes
@@ -92,12 +106,14 @@ def solve(linear: Linear, box: Interval, cut: float) -> Dual:
         gradient = np.ascontiguousarray((weighted @ c[..., None])[..., 0].T)
         least = 1e-13 * np.diagonal(normal).T + 1e-12 * cut
         penalties = least + 0.1 * np.abs(gradient) + cut if penalties is None else penalties
-        penalties = _keeping_inside(_inverse(normal + identity * np.fmax(penalties, least)), gradient, penalties, least)
+        penalties = _keeping_inside(
+            _inverse(normal + identity * np.fmax(penalties, least)), gradient, penalties, least
+        )
         inverse = _inverse(normal + identity * penalties)
         step = -(inverse * gradient).sum(axis=1)
         v = weights * linear.at(step)
         bound = np.fmax(bound, linear.bound(v))
-        size = np.abs(v) + 1e-3 * typical
+        size = np.abs(v) + 1e-3 * first_size
     # These vectors touch, at its ends along each variable, the ellipsoid in which the linear model is below the cut.
     reach = np.sqrt(np.maximum(cut - bound, 1e-9 * cut)[:, None] / np.abs(np.diagonal(inverse)))
     pushes = (inverse.transpose(2, 0, 1) * reach[..., None]) @ weighted
@@ -112,12 +128,16 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _keeping_inside(inverse: np.ndarray, gradient: np.ndarray, penalties: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _keeping_inside(
+    inverse: np.ndarray, gradient: np.ndarray, penalties: np.ndarray, least: np.ndarray
+) -> np.ndarray:
     """Two sweeps of coordinate ascent on the multipliers of d_j^2 <= 1, each step a rank-one update."""
     step, penalties = -(inverse * gradient).sum(axis=1), np.fmax(penalties, least)
     for j in [*range(len(step))] * 2:
         pivot = inverse[j, j]
-        change = np.maximum((np.abs(step[j]) - 1) / pivot, np.maximum(least[j] - penalties[j], -0.999 / pivot))
+        change = np.maximum(
+            (np.abs(step[j]) - 1) / pivot, np.maximum(least[j] - penalties[j], -0.999 / pivot)
+        )
         column = inverse[j] * (change / (1 + change * pivot))
         step, inverse = step - step[j] * column, inverse - column[:, None] * inverse[j]
         penalties[j] += change

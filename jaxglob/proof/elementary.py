@@ -28,6 +28,15 @@ class Line(NamedTuple):
     error: Any
 
 
+class Parabola(NamedTuple):
+    """|f(m + t) - value - slope t - bend t^2| <= error, about a point m."""
+
+    value: Any
+    slope: Any
+    bend: Any
+    error: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Function:
     value: Callable[[Any], Any]
@@ -39,10 +48,16 @@ class Function:
     """If it is convex or concave on x: a point of x at which its slope is near a given one, and the slope there."""
     curvature: Callable[[Interval], Interval] | None = None
     """Otherwise, the range of its second derivative. With neither, it has jumps."""
+    derivatives: Callable[[Any, Interval], tuple[Any, Any, Interval]] | None = None
+    """The first two at a point, and the range of the third over x."""
     domain: tuple[float, float] = (-math.inf, math.inf)
     error: float = NUMPY_ERROR
     exponent: int | None = None
     """If it is a power."""
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.tangent is not None or self.curvature is not None
 
     def may_fail(self, x: Interval) -> Any:
         return (x.lo < self.domain[0]) | (x.hi > self.domain[1])
@@ -70,6 +85,18 @@ class Function:
         is_sound = (largest < LARGEST_LINEAR) & ~self.may_fail(x)
         return Line(slope, (low + high) / 2, np.where(is_sound, error, np.inf))
 
+    def parabola(self, x: Interval, middle: Any, radius: Any) -> Parabola:
+        """Taylor's, with 3 r^2 t / 4 in place of t^3, from which it differs by at most r^3 / 4 within a radius r."""
+        assert self.derivatives is not None
+        value, (first, second, third) = self.value(middle), self.derivatives(middle, x)
+        typical, square = (third.lo + third.hi) / 2, radius * radius
+        error = (np.abs(typical) / 24 + (third.hi - third.lo) / 12) * square * radius * (1 + 1e-9)
+        size = np.abs(value) + np.abs(first) * radius + np.abs(second) * square
+        error = error + (self.error + 2 * ROUNDING) * size + UNDERFLOW
+        # Within these limits no derivative that underflows can matter.
+        is_sound = (x.largest < 1e40) & ~self.may_fail(x)
+        return Parabola(value, first + typical * square / 8, second / 2, np.where(is_sound, error, np.inf))
+
 
 def _clipped(point: Any, x: Interval) -> Any:
     return np.fmin(np.fmax(point, x.lo), x.hi)
@@ -81,6 +108,27 @@ def _tangent(locate: Callable[[Any], Any], derivative: Callable[[Any], Any]) -> 
         return point, derivative(point)
 
     return tangent
+
+
+def _exp_derivatives(point: Any, x: Interval) -> tuple[Any, Any, Interval]:
+    value = np.exp(point)
+    return value, value, Interval(np.exp(x.lo), np.exp(x.hi))
+
+
+def _power_derivatives(first: float, exponent: float, shift: float = 0.0) -> Callable[..., Any]:
+    """For a function whose derivative is first (x + shift)^exponent, with a negative exponent."""
+
+    def derivatives(point: Any, x: Interval) -> tuple[Any, Any, Interval]:
+        def slope(at: Any) -> Any:
+            return first / (np.sqrt(at) if exponent == -0.5 else whole_power(at, int(-exponent)))
+
+        lo, point, hi = x.lo + shift, point + shift, x.hi + shift
+        left, right = (exponent * (exponent - 1) * slope(end) / end / end for end in (lo, hi))
+        has_pole = ~((lo > 1e-40) | (hi < -1e-40))
+        third = Interval(np.minimum(left, right), np.where(has_pole, np.inf, np.maximum(left, right)))
+        return slope(point), exponent * slope(point) / point, third
+
+    return derivatives
 
 
 def _rising(value: Callable[[Any], Any], is_positive: bool = False, **fields: Any) -> Function:
@@ -97,7 +145,7 @@ def _step(value: Callable[[Any], Any]) -> Function:
     return Function(value, lambda x: Interval(value(x.lo), value(x.hi)))
 
 
-def _wave(value: Callable[[Any], Any], crest: float) -> Function:
+def _wave(value: Callable[[Any], Any], crest: float, derivatives: Callable[..., Any]) -> Function:
     """`crest` is the place of the maximum, in turns."""
 
     def passes(x: Interval, place: float) -> Any:
@@ -112,7 +160,9 @@ def _wave(value: Callable[[Any], Any], crest: float) -> Function:
         return Interval(lo, np.where(passes(x, crest), 1.0, np.minimum(ends.hi, 1)))
 
     most = float(np.finfo(float).max)
-    return Function(value, enclose, curvature=lambda x: -enclose(x), domain=(-most, most))
+    return Function(
+        value, enclose, curvature=lambda x: -enclose(x), derivatives=derivatives, domain=(-most, most)
+    )
 
 
 def _either_sign(size: Interval, x: Interval) -> Interval:
@@ -128,6 +178,11 @@ def power(exponent: int) -> Function:
     def root(y: Any) -> Any:
         return np.sign(y) * np.abs(y) ** (1 / exponent)
 
+    def derivatives(point: Any, x: Interval) -> tuple[Any, Any, Interval]:
+        first, second = exponent, exponent * (exponent - 1)
+        third = exactly(second * (exponent - 2)) * (x ** (exponent - 3) if exponent > 3 else ONE)
+        return first * whole_power(point, exponent - 1), second * whole_power(point, exponent - 2), third
+
     def preimage(y: Interval, x: Interval) -> Interval:
         # The rounding of 1 / exponent is magnified by log(y), which is at most 710.
         roots = outward(root(y.lo), root(y.hi), 710 * ROUNDING + NUMPY_ERROR)
@@ -139,6 +194,7 @@ def power(exponent: int) -> Function:
         preimage,
         _tangent(lambda slope: slope / 2, lambda x: 2 * x) if exponent == 2 else None,
         lambda x: exactly(exponent * (exponent - 1)) * x ** (exponent - 2),
+        derivatives,
         error=exponent * ROUNDING,
         exponent=exponent,
     )
@@ -188,32 +244,51 @@ def _tanh_preimage(y: Interval, x: Interval) -> Interval:
 
 ABSOLUTE = Function(np.abs, abs, _either_sign, _absolute_tangent, error=0)
 RECIPROCAL = Function(
-    lambda x: 1 / x, Interval.reciprocal, _reciprocal_preimage, _reciprocal_tangent, error=ROUNDING, exponent=-1
+    lambda x: 1 / x,
+    Interval.reciprocal,
+    _reciprocal_preimage,
+    _reciprocal_tangent,
+    derivatives=_power_derivatives(-1, -2),
+    error=ROUNDING,
+    exponent=-1,
 )
 EXP: Function = _rising(
-    np.exp, is_positive=True, preimage=lambda y, x: LOG.enclose(y), tangent=_tangent(np.log, np.exp)
+    np.exp,
+    is_positive=True,
+    preimage=lambda y, x: LOG.enclose(y),
+    tangent=_tangent(np.log, np.exp),
+    derivatives=_exp_derivatives,
 )
-EXPM1: Function = _rising(np.expm1, preimage=lambda y, x: LOG1P.enclose(y), tangent=_tangent(np.log, np.exp))
+EXPM1: Function = _rising(
+    np.expm1,
+    preimage=lambda y, x: LOG1P.enclose(y),
+    tangent=_tangent(np.log, np.exp),
+    derivatives=_exp_derivatives,
+)
 LOG: Function = _rising(
     np.log,
     preimage=lambda y, x: EXP.enclose(y),
     tangent=_tangent(np.reciprocal, np.reciprocal),
+    derivatives=_power_derivatives(1, -1),
     domain=(0, math.inf),
 )
 LOG1P: Function = _rising(
     np.log1p,
     preimage=lambda y, x: EXPM1.enclose(y).meet(Interval(-1.0, np.inf)),
     tangent=_tangent(lambda slope: 1 / slope - 1, lambda x: 1 / (1 + x)),
+    derivatives=_power_derivatives(1, -1, shift=1),
     domain=(-1, math.inf),
 )
 SQRT = _rising(
     np.sqrt,
     preimage=lambda y, x: y**2,
     tangent=_tangent(lambda slope: 0.25 / slope**2, lambda x: 0.5 / np.sqrt(x)),
+    derivatives=_power_derivatives(0.5, -0.5),
     domain=(0, math.inf),
     error=ROUNDING,
 )
-SIN, COS = _wave(np.sin, 0.25), _wave(np.cos, 0.0)
+SIN: Function = _wave(np.sin, 0.25, lambda point, x: (np.cos(point), -np.sin(point), -COS.enclose(x)))
+COS: Function = _wave(np.cos, 0.0, lambda point, x: (-np.sin(point), -np.cos(point), SIN.enclose(x)))
 ATAN = _rising(np.arctan, curvature=_atan_curvature)
 TANH = _rising(np.tanh, preimage=_tanh_preimage, curvature=_tanh_curvature)
 ASIN = _rising(

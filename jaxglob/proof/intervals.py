@@ -130,8 +130,8 @@ def where(condition: Any, first: Interval, second: Interval) -> Interval:
 
 def whole_power(x: Any, exponent: int) -> Any:
     """By multiplications, whose error is known."""
-    if exponent == 1:
-        return x
+    if exponent <= 1:
+        return x if exponent else np.ones_like(x)
     half = whole_power(x, exponent // 2)
     return half * half * x if exponent % 2 else half * half
 

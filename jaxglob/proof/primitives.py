@@ -34,7 +34,7 @@ def log(x: Term) -> Term:
 
 def whole_exponent(exponent: Term) -> int | None:
     """If all its elements are one small whole number."""
-    values = () if exponent.value is None else np.unique(exponent.value).tolist()
+    values = [] if exponent.value is None else np.unique(exponent.value).tolist()
     is_whole = len(values) == 1 and abs(values[0]) <= LARGEST_WHOLE_EXPONENT and values[0] % 1 == 0
     return int(values[0]) if is_whole else None
 
@@ -132,8 +132,17 @@ def dot_general(a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Any:
 def select(index: Term, *cases: Term, **_: Any) -> Term:
     result = cases[0]
     for number, case in enumerate(cases[1:]):
-        is_boolean = len(cases) == 2
-        result = (index if is_boolean else index > number + 0.5).choose(case, result)
+        result = (index > number + 0.5 if number else index).choose(case, result)
+    return result
+
+
+def _argmax(x: Term, *, axes: Sequence[int], **_: Any) -> Term:
+    """For values that are never NaN. By it `jnp.select` and `jnp.piecewise` find their case."""
+    rows = x.moved(lambda array: np.moveaxis(array, axes, [0]))
+    largest, result = rows[0], x.recorder.constant(0.0)
+    for place in range(1, rows.shape[0]):
+        result = (rows[place] > largest).choose(place, result)
+        largest = largest.maximum(rows[place])
     return result
 
 
@@ -227,12 +236,14 @@ BOOLEAN = {
     "or": plain(Term.maximum),
     "not": plain(operator.invert),
     "xor": plain(lambda a, b: a.choose(~b, b)),
+    "argmax": _argmax,
     "reduce_and": reduction(Term.minimum),
     "reduce_or": reduction(Term.maximum),
 }
-INTEGER = {**ARITHMETIC, **_ORDERED, "cumsum": accumulation(operator.add)}
-REAL = {
-    **INTEGER,
+_NUMERIC = {**ARITHMETIC, **_ORDERED, "cumsum": accumulation(operator.add)}
+INTEGER = {**_NUMERIC, "argmax": _argmax}
+REAL: dict[str, Callable[..., Any]] = {
+    **_NUMERIC,
     **{name: plain(operator.methodcaller("apply", function)) for name, function in _FUNCTIONS.items()},
     **{name: plain(rule) for name, rule in _FORMULAS.items()},
     "mul": plain(lambda a, b: limited(a * b)),

@@ -6,7 +6,7 @@ Rules of differentiation are never read, so `custom_jvp` and `stop_gradient` can
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -35,29 +35,39 @@ _MOVES = {
 _BY_KIND = {"b": primitives.BOOLEAN, "i": primitives.INTEGER, "u": primitives.INTEGER, "f": primitives.REAL}
 _DESCRIPTIONS = {
     "while": "a loop of unknown length ('while'), as in an ODE solver",
+    "bitcast_convert_type": "the bits of a number ('bitcast_convert_type'), which copysign and ndtr read. "
+    "Write those with sign and erfc",
     "pure_callback": "a callback ('pure_callback')",
     "io_callback": "a callback ('io_callback')",
 }
 
 
-class Unbounded(str):
-    """Stands for a value that cannot be bounded, and says why. It matters only if the residuals need it."""
+class Unbounded(NamedTuple):
+    """Stands for a value that cannot be bounded. It matters only if the residuals need it."""
+
+    cause: str
+    place: str = ""
+    """The line of the user's code."""
 
 
 @np.errstate(all="ignore")
 def read(closed: Any, numbers: Sequence[Any], lower: np.ndarray, upper: np.ndarray) -> Tape:
     """The first output of a jaxpr of a flat point and `numbers`, as a tape of the variables that are not fixed."""
     is_free = lower < upper
+    if not is_free.any():
+        raise ValueError("The bounds fix every variable, so there is nothing to prove.")
     recorder = Recorder(lower[is_free], upper[is_free])
     places = np.where(is_free, np.cumsum(is_free) - 1, is_free.sum() + np.arange(len(lower)))
     point = joined([recorder.variables, recorder.constant(lower)])[places]
     reader = _Reader(recorder)
     residuals = reader.walk(closed, [point, *numbers])[0]
     if isinstance(residuals, Unbounded):
-        raise NotImplementedError(
-            f"prove cannot bound {residuals}. The page of the manual on proofs lists the operations that it covers."
-        )
-    return recorder.tape(reader.lifted(residuals))
+        place = f" It comes from {residuals.place}." if residuals.place else ""
+        raise NotImplementedError(f"prove cannot bound {residuals.cause}.{place} See 'Proofs' in the manual.")
+    tape = recorder.tape(reader.lifted(residuals))
+    if not tape.variables[tape.output]:
+        raise ValueError("The residuals do not depend on the variables, so there is nothing to prove.")
+    return tape
 
 
 def _varies(value: Any) -> bool:
@@ -86,16 +96,18 @@ class _Reader:
                     raise NotImplementedError(f"the operation {equation.primitive.name!r}")
                 outputs = self._equation(equation, list(map(value_of, equation.invars)))
             except NotImplementedError as error:
-                place = source_info_util.summarize(equation.source_info)
-                outputs = [Unbounded(f"{error}, at {place}" if place else error)] * len(equation.outvars)
-            values.update(zip(equation.outvars, outputs, strict=True))
+                outputs = [Unbounded(str(error))] * len(equation.outvars)
+            for variable, output in zip(equation.outvars, outputs, strict=True):
+                if isinstance(output, Unbounded) and not output.place:
+                    output = output._replace(place=source_info_util.summarize(equation.source_info))
+                values[variable] = output
         return list(map(value_of, jaxpr.outvars))
 
     def lifted(self, value: Any) -> Any:
         if _varies(value):
             return value
         if isinstance(value, Unbounded):
-            raise NotImplementedError(value)
+            raise NotImplementedError(value.cause)
         if np.iscomplexobj(value):
             return Complex(self._recorder.constant(value.real), self._recorder.constant(value.imag))
         return self._recorder.constant(value)
@@ -154,7 +166,9 @@ class _Reader:
         index, results = self.lifted(index), []
         for cases in zip(*(self.walk(branch, arguments) for branch in branches), strict=True):
             lifted = list(map(self.lifted, cases))
-            results.append((COMPLEX if isinstance(lifted[0], Complex) else primitives.REAL)["select_n"](index, *lifted))
+            results.append(
+                (COMPLEX if isinstance(lifted[0], Complex) else primitives.REAL)["select_n"](index, *lifted)
+            )
         return results
 
     def _scan(self, params: dict[str, Any], operands: list[Any]) -> list[Any]:
@@ -183,8 +197,7 @@ def _rule(equation: JaxprEqn) -> Callable[..., Any]:
     kinds = [getattr(dtype, "kind", "") for dtype in dtypes]
     if name == "convert_element_type":
         return _conversion(*dtypes)
-    # The last operand tells, since the first of a choice is its condition.
-    rules = COMPLEX if "c" in kinds else _BY_KIND.get(kinds[len(equation.invars) - 1], {})
+    rules = COMPLEX if "c" in kinds else _BY_KIND.get(kinds[-1 if name == "select_n" else 0], {})
     if name in rules:
         return rules[name]
     if name in _MOVES and name != "scatter":
@@ -211,15 +224,19 @@ def _conversion(old: Any, new: Any) -> Callable[..., Any]:
 def _computed(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """JAX would compile each operation, so NumPy does the commonest moves."""
     params = equation.params
-    match equation.primitive.name, *operands:
-        case "squeeze" | "reshape", np.ndarray() as x if params.get("dimensions") is None or "new_sizes" not in params:
+    match equation.primitive.name, operands:
+        case "squeeze" | "reshape", [np.ndarray() as x] if (
+            params.get("dimensions") is None or "new_sizes" not in params
+        ):
             return [x.reshape(_output(equation).shape)]
-        case "slice", np.ndarray() as x:
+        case "slice", [np.ndarray() as x]:
             strides = params["strides"] or [1] * x.ndim
             return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
-        case "broadcast_in_dim", np.ndarray() as x if _is_sorted(params["broadcast_dimensions"]):
+        case "broadcast_in_dim", [np.ndarray() as x] if _is_sorted(params["broadcast_dimensions"]):
             shape, kept = params["shape"], params["broadcast_dimensions"]
-            return [np.broadcast_to(np.expand_dims(x, [k for k in range(len(shape)) if k not in kept]), shape)]
+            return [
+                np.broadcast_to(np.expand_dims(x, [k for k in range(len(shape)) if k not in kept]), shape)
+            ]
     return bind(equation, *operands)
 
 

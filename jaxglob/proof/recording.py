@@ -66,7 +66,9 @@ class Recorder:
         sources, places = np.unique(owners, return_inverse=True)
         numbers, starts = tuple(sources.tolist()), np.array(self._starts)
         sizes = starts[sources + 1] - starts[sources]
-        index = np.asarray(addresses - starts[owners] + (np.cumsum(sizes) - sizes)[places.reshape(owners.shape)])
+        index = np.asarray(
+            addresses - starts[owners] + (np.cumsum(sizes) - sizes)[places.reshape(owners.shape)]
+        )
         if not keep_repeats and all(number in self.values for number in numbers):
             values = np.concatenate([[], *(self.values[number].ravel() for number in numbers)])
             return self.constant(np.broadcast_to(values[index], shape))

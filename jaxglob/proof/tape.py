@@ -49,7 +49,7 @@ class Tape:
         self.last_use = {operand: number for number in self.order for operand in nodes[number].operands}
         comparisons = {number for number in self.order if nodes[number].kind is Kind.LESS}
         self._compared = self._sources(comparisons)
-        self._divisors = self._sources({number for number in self.order if nodes[number].parameter is RECIPROCAL})
+        self._divisors = self._sources({number for number in self.order if _may_divide(nodes[number])})
         self.variables = self._find_variables()
         """For each node, the variables on which it depends."""
 
@@ -82,7 +82,7 @@ class Tape:
 
     def _find_variables(self) -> dict[int, list[int]]:
         (count,) = self.nodes[0].shape
-        masks = {0: np.eye(count, dtype=bool)}
+        masks: dict[int, Any] = {0: np.eye(count, dtype=bool)}
         for number in self.order:
             node = self.nodes[number]
             operands = [masks[operand] for operand in node.operands]
@@ -91,7 +91,8 @@ class Tape:
             else:
                 masks[number] = sum(operands, np.zeros(count, bool))
         return {
-            number: np.flatnonzero(mask.reshape(-1, count).any(axis=0)).tolist() for number, mask in masks.items()
+            number: np.flatnonzero(mask.reshape(-1, count).any(axis=0)).tolist()
+            for number, mask in masks.items()
         }
 
 
@@ -106,34 +107,34 @@ def take(index: np.ndarray, arrays: Sequence[Any], shapes: Sequence[tuple[int, .
 
 def enclose(node: Node, operands: Sequence[Interval]) -> Interval:
     """The range of a node. That of the variables is given as their operand."""
-    match node.kind, *operands:
-        case Kind.VARIABLES, box:
+    match node.kind, operands:
+        case Kind.VARIABLES, [box]:
             return Interval.between(box.lo, box.hi)
-        case (Kind.CONSTANT,):
+        case Kind.CONSTANT, _:
             return node.parameter
-        case Kind.TAKE, *_:
+        case Kind.TAKE, _:
             shapes = [operand.lo.shape[:-1] for operand in operands]
             lo = take(node.parameter, [operand.lo for operand in operands], shapes)
             return Interval(lo, take(node.parameter, [operand.hi for operand in operands], shapes))
-        case Kind.NEGATIVE, x:
+        case Kind.NEGATIVE, [x]:
             return -x
-        case Kind.ADD, a, b:
+        case Kind.ADD, [a, b]:
             return a + b
-        case Kind.MULTIPLY, a, b:
+        case Kind.MULTIPLY, [a, b]:
             return a * b
-        case Kind.MAXIMUM, a, b:
+        case Kind.MAXIMUM, [a, b]:
             return Interval(np.maximum(a.lo, b.lo), np.maximum(a.hi, b.hi))
-        case Kind.FUNCTION, x:
+        case Kind.FUNCTION, [x]:
             return node.parameter.enclose(x)
-        case Kind.LESS, a, b:
+        case Kind.LESS, [a, b]:
             is_less = np.less_equal if node.parameter else np.less
             is_sure = is_less(a.hi, b.lo) & ~a.may_be_nan & ~b.may_be_nan
             return Interval(is_sure.astype(float), is_less(a.lo, b.hi).astype(float))
-        case Kind.SELECT, condition, a, b:
+        case Kind.SELECT, [condition, a, b]:
             return where(condition.lo > 0.5, a, where(condition.hi < 0.5, b, a.hull(b)))
-        case Kind.SIGN_OF_POWER, base, exponent:
+        case Kind.SIGN_OF_POWER, [base, exponent]:
             return _sign_of_power(base, exponent)
-        case Kind.WITHIN, x, limit:
+        case Kind.WITHIN, [x, limit]:
             size = limit.largest
             return Interval(np.clip(x.lo, -size, size), np.clip(x.hi, -size, size))
     raise AssertionError(node)
@@ -148,6 +149,10 @@ def with_true_signs(node: Node, value: Interval) -> Interval:
     return value if keeps_signs else value.with_signed_zeros()
 
 
+def _may_divide(node: Node) -> bool:
+    return node.parameter is RECIPROCAL or node.kind is Kind.SIGN_OF_POWER
+
+
 def _sign_of_power(base: Interval, exponent: Interval) -> Interval:
     """A negative base has a power only where the exponent is whole."""
     first, last = np.ceil(exponent.lo), np.floor(exponent.hi)
@@ -158,28 +163,28 @@ def _sign_of_power(base: Interval, exponent: Interval) -> Interval:
 
 def _may_be_nan(node: Node, operands: Sequence[Interval]) -> Any:
     """A comparison with NaN is false, whatever the range says."""
-    match node.kind, *operands:
-        case Kind.VARIABLES | Kind.LESS, *_:
+    match node.kind, operands:
+        case Kind.VARIABLES | Kind.LESS, _:
             return np.False_
-        case (Kind.CONSTANT,):
+        case Kind.CONSTANT, _:
             return node.parameter.may_be_nan
-        case Kind.TAKE, *_:
+        case Kind.TAKE, _:
             flags, shapes = [each.may_be_nan for each in operands], [each.lo.shape[:-1] for each in operands]
             return take(node.parameter, flags, shapes)
-        case Kind.NEGATIVE | Kind.WITHIN, x, *_:
+        case Kind.NEGATIVE | Kind.WITHIN, [x, *_]:
             return x.may_be_nan
-        case Kind.FUNCTION, x:
+        case Kind.FUNCTION, [x]:
             return x.may_be_nan | node.parameter.may_fail(x)
-        case Kind.MAXIMUM, a, b:
+        case Kind.MAXIMUM, [a, b]:
             return a.may_be_nan | b.may_be_nan
-        case Kind.ADD, a, b:
+        case Kind.ADD, [a, b]:
             may_cancel = ((a.hi == np.inf) & (b.lo == -np.inf)) | ((a.lo == -np.inf) & (b.hi == np.inf))
             return a.may_be_nan | b.may_be_nan | may_cancel
-        case Kind.MULTIPLY, a, b:
+        case Kind.MULTIPLY, [a, b]:
             return a.may_be_nan | b.may_be_nan | (a.holds(0) & b.is_unbounded) | (b.holds(0) & a.is_unbounded)
-        case Kind.SELECT, condition, a, b:
+        case Kind.SELECT, [condition, a, b]:
             return (a.may_be_nan & (condition.hi > 0.5)) | (b.may_be_nan & (condition.lo < 0.5))
-        case Kind.SIGN_OF_POWER, base, exponent:
+        case Kind.SIGN_OF_POWER, [base, exponent]:
             is_whole = (exponent.lo == exponent.hi) & (exponent.lo % 1 == 0)
             return (base.lo < 0) & ~is_whole
     raise AssertionError(node)

@@ -28,7 +28,9 @@ def limited(product: Term) -> Term:
             argument = _factors(Term(recorder, node.operands[0], product.shape))
             if any(power < 0 and factors[each] < 0 for each, power in argument.items()):
                 factors.subtract({number: 1, **{each: 2 * power for each, power in argument.items()}})
-                powers = [Term(recorder, each, product.shape) ** power for each, power in factors.items() if power]
+                powers = [
+                    Term(recorder, each, product.shape) ** power for each, power in factors.items() if power
+                ]
                 return recorder.record(Kind.WITHIN, product, functools.reduce(operator.mul, powers) * PEAK)
     return product
 
