@@ -1,7 +1,6 @@
 """Running the user's functions once on tracers, to learn what they compute now."""
 
 import contextlib
-import functools
 import re
 import traceback
 from collections.abc import Callable, Sequence
@@ -18,7 +17,7 @@ from jaxglob.problem.constraints import Data, Form, constraint_rows
 from jaxglob.problem.imaginary import is_complex
 from jaxglob.problem.layout import Layout
 from jaxglob.problem.objective import Objective, flat_gradient
-from jaxglob.problem.signature import Static, is_number, split_args
+from jaxglob.problem.signature import Static, is_number
 
 
 class Functions(NamedTuple):
@@ -84,13 +83,12 @@ def trace(functions: Functions) -> Trace:
     Otherwise whole numbers are passed as they are, for they may set a shape, and labelled and sparse arrays
     learn JAX's arithmetic. Last, all of `args` is passed as it is, for NumPy to work on.
     """
-    arguments = functions.args, functions.data
+    leaves = jax.tree.leaves((functions.args, functions.data))
     attempts: dict[Any, Any] = {}
     for is_traced, present in _ATTEMPTS:
-        signature, numbers = split_args(arguments, is_traced)
-        static = [leaf.value for leaf in signature.static_leaves if leaf is not None]
-        kind = len(numbers), present if any(present(leaf) is not leaf for leaf in static) else None
-        attempts.setdefault(kind, (functools.partial(signature.rebuild, present=present), numbers))
+        # An attempt that passes every leaf as an earlier one does would fail in the same way.
+        manner = tuple(is_traced(leaf) or type(present(leaf)) for leaf in leaves)
+        attempts.setdefault(manner, (is_traced, present))
     *first, last = attempts.values()
     for attempt in first:
         with contextlib.suppress(_Untraceable):
@@ -124,15 +122,20 @@ def on_current_mesh(tree: Any) -> Any:
     return jax.sharding.reshard(tree, jax.sharding.PartitionSpec()) if has_mesh else tree
 
 
-def _trace(functions: Functions, rebuild: Callable[[list[Any]], Any], numbers: list[Any]) -> Trace:
-    objective, _, forms, _, layout, dtype, is_shared = functions
+def _trace(functions: Functions, is_traced: Callable[[Any], bool], present: Callable[[Any], Any]) -> Trace:
+    """The functions get `present(leaf)` for each leaf of their arguments that is not traced."""
+    objective, args, forms, data, layout, dtype, is_shared = functions
+    leaves, structure = jax.tree.flatten((args, data))
+    numbers = list(filter(is_traced, leaves))
     kinds = list(map(_without_mesh, numbers)) if is_shared else numbers
     equality: list[bool] = []
     are_complex: list[bool] = []
 
     def traced(name: str, function: Callable[..., Any]) -> Traced:
         def jaxglob_function(x: jax.Array, numbers: list[Any]) -> Any:
-            return function(x, *rebuild(numbers))
+            given = iter(numbers)
+            passed = [next(given) if is_traced(leaf) else present(leaf) for leaf in leaves]
+            return function(x, *structure.unflatten(passed))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
         with tracing_context(functions, numbers), checked_indices:

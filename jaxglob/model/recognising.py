@@ -1,8 +1,7 @@
 """Finding the model of the user's functions as they are now.
 
 They are traced at every call, and a program that was seen before keeps its model and all that was compiled for it.
-Only functions that the user wrapped in `jax.jit` are known by their identity, as they are to JAX. A new program,
-or one with new constants, is traced a second time, to see that these were not drawn at random.
+A new program, or one with new constants, is traced a second time, to see that these were not drawn at random.
 """
 
 import collections
@@ -20,13 +19,11 @@ from jaxglob.model.draws import checksum, refuse_draws
 from jaxglob.model.fingerprint import Contents, fingerprint, fingerprint_with_constants
 from jaxglob.model.model import Inputs, Model, inputs_of
 from jaxglob.model.programs import Functions, Trace, trace, tracing_context
-from jaxglob.problem.signature import Static, split_args
+from jaxglob.problem.objective import Objective
 
 # A model with its compiled search holds tens of MiB. These many outlive their functions, for the sake of new
 # lambdas with the same code, and these many are kept for functions that are still alive.
 MOST_RECENT, MOST_OWNED = 8, 256
-
-_JITTED = type(jax.jit(lambda: None))
 
 
 class _Models:
@@ -42,67 +39,33 @@ class _Models:
 
     def find(self, functions: Functions, traced: Trace | None = None) -> tuple[Model, Inputs]:
         """`traced` is their trace, if the caller has just made it."""
-        objective, forms = functions.objective, functions.forms
-        callables = [objective.fun.value, *(form.fun.value for form in forms)]
-        if isinstance(objective.jac, Static):
-            callables.append(objective.jac.value)
-        signature, numbers = split_args((functions.args, functions.data))
-        is_jitted = all(type(function) is _JITTED for function in callables)
-        owners = (
-            callables if is_jitted else [getattr(function, "__self__", function) for function in callables]
-        )
-        call = (
-            *map(id, owners),
-            *map(jax.typeof, numbers),
-            signature if is_jitted else None,
-            (
-                functions.layout,
-                functions.dtype,
-                functions.is_shared,
-                objective.is_differentiated,
-                objective.has_aux,
-                objective.vector,
-            ),
-            objective.jac if isinstance(objective.jac, str) else None,
-            *(form[1:] for form in forms),
-            _context(),
-        )
-        if is_jitted and (owned := self._owned.get(call)) and owned[1] and _is_intact(owned[0]):
-            return owned[0], numbers
-
         traced = traced or trace(functions)
         inputs = inputs_of(traced)
         with tracing_context(functions, inputs):
-            model = self._model(traced, functions)
-        if (constants := checksum(traced)) != (model.original or model).steady_constants:
+            model = self._model(traced, functions.objective)
+        searcher = model.original or model
+        if (constants := checksum(traced)) != searcher.steady_constants:
             refuse_draws(traced, lambda: trace(functions))
-            (model.original or model).steady_constants = constants
-        self._keep(call, owners, model, is_jitted and len(inputs) == len(traced.numbers) == len(numbers))
+            searcher.steady_constants = constants
+        self._keep(model, functions, traced)
         return model, inputs
 
-    def _model(self, traced: Trace, functions: Functions) -> Model:
-        objective, program = functions.objective, fingerprint(*(part.closed.jaxpr for part in traced.parts))
+    def _model(self, traced: Trace, objective: Objective) -> Model:
+        program = fingerprint(*(part.closed.jaxpr for part in traced.parts))
         key = (
             program.structure,
             Contents(program.arrays).key,
             *(jax.tree.structure(part.shapes) for part in traced.parts),
-            (
-                traced.equality,
-                objective.is_differentiated,
-                objective.vector is None,
-                objective.jac if isinstance(objective.jac, str) else None,
-            ),
-            _context(),
+            traced.equality,
+            _options(objective),
         )
         if (model := self._intact((key, program.rules))) is None:
             model = Model(with_own_literals(traced), objective)
             model.contents.append(Contents([array for array in program.arrays if np.ndim(array)]))
             if program.rules:
                 self._share(key, model)
-        with self._lock:
-            self._by_program[key, program.rules] = model
-            if (model.original or model) not in self._recent:
-                self._recent.append(model.original or model)
+            with self._lock:
+                self._by_program[key, program.rules] = model
         return model
 
     def _share(self, key: Any, model: Model) -> None:
@@ -120,30 +83,40 @@ class _Models:
                 model.contents += original.contents
 
     def _intact(self, key: Any) -> Model | None:
+        """JAX may not have copied the arrays in a program, and the user may have written to them since."""
         model = self._by_program.get(key)
-        return model if model is not None and _is_intact(model) else None
+        is_intact = model is not None and all(contents.are_unchanged() for contents in model.contents)
+        return model if is_intact else None
 
-    def _keep(self, call: Any, owners: list[Any], model: Model, is_repeatable: bool) -> None:
+    def _keep(self, model: Model, functions: Functions, traced: Trace) -> None:
+        """Among the recent ones, and for as long as the functions live, in place of their last for these shapes."""
+        callables = [functions.objective.fun.value, *(form.fun.value for form in functions.forms)]
+        owners = [getattr(function, "__self__", function) for function in callables]
+        call = *map(id, owners), *traced.objective.closed.in_avals, _options(functions.objective)
         owned = self._owned
         # An owner that cannot be weakly referenced leaves the model to the recent ones.
         with self._lock, contextlib.suppress(TypeError):
+            if (model.original or model) not in self._recent:
+                self._recent.append(model.original or model)
             watchers = [weakref.ref(owner, lambda _: owned.pop(call, None)) for owner in owners]
             owned.pop(call, None)
-            owned[call] = model, is_repeatable, watchers
+            owned[call] = model, watchers
             if len(owned) > MOST_OWNED:
                 owned.pop(next(iter(list(owned))), None)
 
 
-def _is_intact(model: Model) -> bool:
-    """JAX may not have copied the arrays in a program, and the user may have written to them since."""
-    return all(contents.are_unchanged() for contents in model.contents)
-
-
-def _context() -> tuple[Any, ...]:
-    """The settings of JAX that change what a jaxpr compiles to."""
+def _options(objective: Objective) -> tuple[Any, ...]:
+    """The arguments, and the settings of JAX, that change what a trace compiles to."""
     config: Any = jax.config
-    mesh = jax.sharding.get_abstract_mesh()
-    return config.jax_enable_x64, config.jax_default_matmul_precision, config.jax_threefry_partitionable, mesh
+    return (
+        objective.is_differentiated,
+        objective.vector is None,
+        objective.jac if isinstance(objective.jac, str) else None,
+        config.jax_enable_x64,
+        config.jax_default_matmul_precision,
+        config.jax_threefry_partitionable,
+        jax.sharding.get_abstract_mesh(),
+    )
 
 
 _models = _Models()

@@ -1,7 +1,6 @@
-"""A user's function and its arguments, split into what is traced and what is passed as it is."""
+"""The arguments of a user's function: what can be traced, and what is passed as it is."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,20 +28,6 @@ class Static:
         return isinstance(other, Static) and self._key == other._key
 
 
-class Signature(NamedTuple):
-    """The structure of `args`, and those of its leaves that are not traced."""
-
-    structure: Any
-    static_leaves: tuple[Static | None, ...]
-
-    def rebuild(self, numbers: list[Any], present: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
-        """The arguments, with `present` applied to each leaf that is not traced."""
-        traced = iter(numbers)
-        return self.structure.unflatten(
-            next(traced) if leaf is None else present(leaf.value) for leaf in self.static_leaves
-        )
-
-
 def as_args(args: Any) -> tuple[Any, ...]:
     """Anything but a plain tuple is a single argument."""
     return args if type(args) is tuple else (args,)
@@ -53,10 +38,3 @@ def is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm" and leaf.dtype.names is None
     return isinstance(leaf, _TRACEABLE)
-
-
-def split_args(args: Any, is_traced: Callable[[Any], bool] = is_number) -> tuple[Signature, list[Any]]:
-    leaves, structure = jax.tree.flatten(args)
-    static_leaves = tuple([None if is_traced(leaf) else Static(leaf) for leaf in leaves])
-    numbers = [leaf for leaf, static in zip(leaves, static_leaves, strict=True) if static is None]
-    return Signature(structure, static_leaves), numbers
