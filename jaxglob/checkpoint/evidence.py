@@ -1,6 +1,5 @@
 """Whether the functions are still those that a checkpoint was written for: by their program, and by their values."""
 
-import enum
 import functools
 import hashlib
 import platform
@@ -11,13 +10,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 
 from jaxglob.checkpoint.identity import digest
-from jaxglob.model.fingerprint import fingerprint_with_constants
+from jaxglob.model.fingerprint import as_text, fingerprint_with_constants
 from jaxglob.model.model import Inputs, Model
 from jaxglob.model.programs import mesh_of
-from jaxglob.problem.signature import Static
 
 NEIGHBOURS, SPREADS = 4, 16
 """A best value that has moved is compared with this many times the spread of the values at so many close points.
@@ -31,7 +28,7 @@ def describe_program(model: Model, inputs: Inputs, point: jax.ShapeDtypeStruct) 
     with mesh_of(inputs):
         program = fingerprint_with_constants(jax.make_jaxpr(model.values)(inputs, point))
     return {
-        "operations": digest(_portable(program.structure)),
+        "operations": digest(as_text(program.structure)),
         "data": digest([*inputs, *program.arrays]),
         "environment": _environment(),
     }
@@ -81,17 +78,6 @@ def _agree(stored: np.ndarray, found: np.ndarray, tolerance: np.ndarray) -> np.n
     with np.errstate(invalid="ignore", over="ignore"):
         is_close = np.isfinite(stored) & (np.abs(found - stored) <= tolerance)
     return is_close | ~(np.isfinite(found) | np.isfinite(stored))
-
-
-def _portable(node: Any) -> str:
-    """A fingerprint as text, without the names of functions and the objects that differ between processes."""
-    node = node.value if isinstance(node, Static) else node
-    if isinstance(node, tuple):
-        is_name = len(node) == 2 and isinstance(node[0], str) and node[0] == "name"
-        return "" if is_name else f"({','.join(map(_portable, node))})"
-    if isinstance(node, jax.core.ShapedArray):
-        return f"{node.dtype}{node.shape}"
-    return str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | Primitive) else ""
 
 
 def _environment() -> dict[str, str]:

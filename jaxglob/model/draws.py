@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
 
 from jaxglob.model.equations import variables_in
-from jaxglob.model.fingerprint import fingerprint
+from jaxglob.model.fingerprint import as_text, fingerprint
 from jaxglob.model.programs import Trace, Traced
 
 LARGEST_READ = 10_000
@@ -43,7 +42,7 @@ def refuse_draws(first: Trace, trace_again: Callable[[], Trace]) -> None:
             )
 
 
-def _read(part: Traced) -> tuple[Any, list[Any]]:
+def _read(part: Traced) -> tuple[str, list[Any]]:
     """The operations and the numbers that lead to the first output. An aux or a log may count the calls."""
     jaxpr, equations = part.closed.jaxpr, []
     needed = set(variables_in(jaxpr.outvars[:1]))
@@ -54,19 +53,8 @@ def _read(part: Traced) -> tuple[Any, list[Any]]:
     program = fingerprint(jaxpr.replace(eqns=equations[::-1], outvars=jaxpr.outvars[:1]))
     named = zip(jaxpr.constvars, part.closed.consts, strict=True)
     arrays = *program.arrays, *(constant for variable, constant in named if variable in needed)
-    return _outline(program.structure), [
-        each if isinstance(each, jax.Array) else np.array(each) for each in arrays
-    ]
-
-
-def _outline(node: Any) -> Any:
-    """Of a fingerprint, without the Python objects, which may be new in each trace and mean the same."""
-    if type(node) is tuple:
-        is_callback = len(node) == 2 and isinstance(node[0], str) and node[0] == "callback"
-        return None if is_callback else tuple(map(_outline, node))
-    if isinstance(node, Primitive):
-        return node.name
-    return node if isinstance(node, int) else None
+    copies = [each if isinstance(each, jax.Array) else np.array(each) for each in arrays]
+    return as_text(program.structure, without=("name", "callback")), copies
 
 
 def _are_equal(first: Any, second: Any) -> bool:

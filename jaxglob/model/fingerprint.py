@@ -3,12 +3,14 @@
 What cannot be read from the program is known by its identity, so that a doubt costs a compilation and no more.
 """
 
+import enum
 import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 from jaxglob.model.opaque import RULES, Same, callback_key, expanded, rules_of
 from jaxglob.problem.signature import Static
@@ -48,6 +50,17 @@ def fingerprint_with_constants(closed: Any) -> Fingerprint:
         reader.arrays.extend(getattr(closed, "consts", ()))
         known = _known[closed] = reader.finished(reader.jaxpr(getattr(closed, "jaxpr", closed)))
     return known
+
+
+def as_text(structure: Any, without: tuple[str, ...] = ("name",)) -> str:
+    """A fingerprint's structure, less these parameters and the Python objects, which may be new in each trace."""
+    node = structure.value if isinstance(structure, Static) else structure
+    if isinstance(node, tuple):
+        is_left_out = len(node) == 2 and isinstance(node[0], str) and node[0] in without
+        return "" if is_left_out else f"({','.join(as_text(part, without) for part in node)})"
+    if isinstance(node, ShapedArray):
+        return f"{node.dtype}{node.shape}"
+    return str(node) if isinstance(node, int | str | enum.Enum | np.generic | np.dtype | Primitive) else ""
 
 
 class _Reader:

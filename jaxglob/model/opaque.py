@@ -101,9 +101,7 @@ def callback_key(callback: Any, depth: int = 0) -> Any:
         return Same(callback)
     if kind is tuple:
         return kind, *map(key, callback)
-    if kind is types.MethodType:
-        return kind, Same(callback.__func__), Same(callback.__self__)
-    if kind is types.BuiltinMethodType:
+    if kind in (types.MethodType, types.BuiltinMethodType):
         return kind, callback  # These are equal if their owner is the same object.
     if kind is functools.partial:
         return kind, key(callback.func), key(callback.args), key(tuple(callback.keywords.items()))
