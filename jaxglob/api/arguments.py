@@ -17,8 +17,6 @@ from jaxglob.problem.variables import Variables
 
 FEASIBILITY_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 
-_DEFAULT_METHODS = {name: jax.tree.flatten(options()) for name, options in METHODS.items()}
-
 _FROM_SCIPY = {
     "seed rng random_state": "Use key=, an int or a JAX key.",
     "maxiter maxfun maxfev niter iters": "Use max_evals=, the cap on evaluations of fun.",
@@ -44,14 +42,14 @@ def plan_search(
     key: Any,
     on_accelerator: bool = False,
 ) -> tuple[Plan, Settings]:
-    options, structure = _read_method(method)
+    options, structure = jax.tree.flatten(_read_method(method))
     price = 1 + difference_points * variables.layout.size
     plan = Plan(variables, structure, difference_points, on_accelerator, price, UNSEEN_CALLS // price)
-    budget, words = _read_budget(max_evals), _read_key(key)
+    words = _read_key(key)
     return plan, Settings(
         box,
         *_read_levels(target, feasibility_tol, box.dtype),
-        budget=budget,
+        budget=_read_budget(max_evals),
         key=array_module(words).asarray(words, np.uint32),
         options=options,
     )
@@ -76,11 +74,11 @@ def read_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def _read_method(method: Any) -> tuple[list[Any], Any]:
+def _read_method(method: Any) -> Method:
     if isinstance(method, Method):
-        return jax.tree.flatten(method)
-    if isinstance(method, str) and method.lower() in _DEFAULT_METHODS:
-        return _DEFAULT_METHODS[method.lower()]
+        return method
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]()
     raise ValueError(
         f"Unknown method {method!r:.80}. Choose one of {', '.join(map(repr, METHODS))}, or an object with "
         "options, such as jaxglob.HiCS(radius=2.0)."
@@ -88,15 +86,12 @@ def _read_method(method: Any) -> tuple[list[Any], Any]:
 
 
 def _read_budget(max_evals: Any) -> Any:
-    if type(max_evals) is int and 1 <= max_evals < NO_BUDGET:
-        return np.int32(max_evals)
     if isinstance(max_evals, jax.core.Tracer):
         return jnp.clip(max_evals, 0, NO_BUDGET - 128).astype(np.int32)
     if max_evals is None:
         return np.int32(NO_BUDGET)
-    return np.int32(
-        NO_BUDGET - 1 if max_evals == math.inf else min(read_count("max_evals", max_evals), NO_BUDGET - 1)
-    )
+    count = NO_BUDGET if max_evals == math.inf else read_count("max_evals", max_evals)
+    return np.int32(min(count, NO_BUDGET - 1))
 
 
 def _read_key(key: Any) -> tuple[Any, Any]:
@@ -118,8 +113,6 @@ def _read_key(key: Any) -> tuple[Any, Any]:
 
 
 def _read_levels(target: Any, tolerance: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    if tolerance is None and (target is None or (isinstance(target, float) and not math.isnan(target))):
-        return dtype.type(np.nan if target is None else target), dtype.type(FEASIBILITY_TOL[dtype])
     for name, level in (("target", target), ("feasibility_tol", tolerance)):
         if level is not None and not isinstance(level, float | int) and getattr(level, "shape", None) != ():
             raise TypeError(f"{name} must be one number, or None; got {level!r:.80}.")

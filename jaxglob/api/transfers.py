@@ -13,8 +13,6 @@ from jaxglob.run.devices import replicated
 
 def reading_on_host() -> contextlib.AbstractContextManager[Any]:
     """A context for checking `x0`, the bounds and the key, which may be on a device, despite a transfer guard."""
-    if jax.transfer_guard_device_to_host.value is None:
-        return contextlib.nullcontext()
     return jax.transfer_guard_device_to_host("allow")
 
 

@@ -33,7 +33,6 @@ _REVERSED = (
     "the lower limit is above the upper. Swap them: each pair is (low, high), and whole sides go in "
     "jaxglob.Bounds(lower, upper)"
 )
-_ONE_ARRAY = jax.tree.structure(0)
 
 
 class Variables(NamedTuple):
@@ -83,8 +82,8 @@ def read_variables(
 ) -> tuple[Variables, Any]:
     """The static description, and an array with the rows of `Box`. Without `x0`, the first start takes its place.
 
-    One packed array reaches the device sooner than five. Concrete values are checked here; traced ones
-    give the status INVALID_INPUT. `is_fit` says that the boxes may be written as for SciPy's `least_squares`.
+    Concrete values are checked here, and traced ones give the status INVALID_INPUT.
+    `is_fit` says that the boxes may be written as for SciPy's `least_squares`.
     """
     points = {} if x0 is None else {"x0": x0}
     if starts is not None:
@@ -92,9 +91,6 @@ def read_variables(
     like = next((value for value in (*points.values(), bounds, start_region) if _has_names(value)), None)
     limits = read_pairs_or_sides(bounds, "bounds", like, x0, is_fit)
     region = read_pairs_or_sides(start_region, "start_region", like, None, is_fit)
-    is_bare = not points and integrality is None and log_scale is None and region is NO_BOX
-    if is_bare and (plain_box := _read_plain_box(limits)):
-        return plain_box
     if limits is region is NO_BOX and looks_like_box(x0):
         raise TypeError(
             f"x0 is {x0!r:.80}, which looks like bounds. Pass them by keyword, as bounds=. If it is a start, "
@@ -237,21 +233,6 @@ def _limits_in(sides: Any) -> list[Any]:
     return jax.tree.leaves(Layout.of(sides, whole_numbers_vary=True).leaves(sides))
 
 
-def _read_plain_box(bounds: Bounds) -> tuple[Variables, np.ndarray] | None:
-    """A short cut for the commonest call, two sound vectors, whose solve may be quicker than the general reading."""
-    lower, upper = bounds.lower, bounds.upper
-    if type(lower) is type(upper) is list and {*map(type, lower + upper)} <= {int, float}:
-        lower, upper = np.array(lower, float), np.array(upper, float)
-    if not (type(lower) is type(upper) is np.ndarray and lower.ndim == 1 and lower.shape == upper.shape):
-        return None
-    is_native = lower.dtype == upper.dtype == _float_dtype([], [lower])
-    if not (is_native and lower.size and (lower < upper).all()):
-        return None
-    return Variables(Layout(_ONE_ARRAY, (lower.shape,)), False, ()), np.array(
-        [lower, lower, upper, upper, lower]
-    )
-
-
 def _float_dtype(start_leaves: list[Any], box_leaves: list[Any]) -> np.dtype:
     """The widest float among the arrays of `x0`, or else of the boxes, or else JAX's default."""
     for leaves in (start_leaves, box_leaves):
@@ -313,9 +294,6 @@ def _check_positive(variables: Variables, box: np.ndarray) -> None:
 
 def _check_boxes(variables: Variables, box: np.ndarray) -> None:
     lows, highs = box[:2], box[2:]
-    low, high = lows.max(axis=0), highs.min(axis=0)
-    if (low < high).all() and not variables.integers:
-        return
     for name, lower, upper in zip(("bounds", "start_region"), lows, highs, strict=True):
         for faulty, fault in (
             (np.isnan(lower) | np.isnan(upper), "a limit is NaN. Use None or an infinity for no limit"),
@@ -324,7 +302,7 @@ def _check_boxes(variables: Variables, box: np.ndarray) -> None:
         ):
             for i in np.flatnonzero(faulty).tolist():
                 raise ValueError(f"{name} for {variables.layout.name(i)}: ({lower[i]}, {upper[i]}); {fault}.")
-    for i in np.flatnonzero(low > high).tolist():
+    for i in np.flatnonzero(lows.max(axis=0) > highs.min(axis=0)).tolist():
         raise ValueError(
             f"start_region lies outside the bounds for {variables.layout.name(i)}. Make them overlap."
         )
