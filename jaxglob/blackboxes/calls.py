@@ -51,24 +51,7 @@ class HostModel:
         self._least_shares, self._checks_memory = least_shares, True
         self._output_eps = 0.0
         """The precision of the functions, if one has returned a dtype that is narrower than that of the variables."""
-        layout = variables.layout
-        self._is_vector = layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1
-        self._returns_value = objective.jac != "returned" and not objective.has_aux and not objective.vector
         self.equality = self._find_equalities()
-
-    def evaluate(self, x: np.ndarray, derivatives: bool) -> Answer:
-        """In this process. The commonest point, one call that gives one float, takes a short cut."""
-        if derivatives or self._forms or not (self._is_vector and self._returns_value):
-            return self.answer(x, derivatives, map(Call.run_here, self.calls(x, derivatives)))
-        try:
-            output = self._fun.fun(x.copy(), *self._args)
-        except self._fun.catch:
-            output = FAILED
-        return (
-            (Outputs(output, np.nan), None)
-            if isinstance(output, float)
-            else self.answer(x, False, iter([output]))
-        )
 
     def calls(self, x: np.ndarray, derivatives: bool) -> Iterator[Call]:
         yield self._call(self._fun, x, self._args)
@@ -131,7 +114,7 @@ class HostModel:
 
     def _call(self, box: BlackBox, x: np.ndarray, args: tuple[Any, ...]) -> Call:
         # A copy, because a black box may write to its argument.
-        return Call(box, (x.copy() if self._is_vector else self._variables.layout.unflatten(x.copy()), *args))
+        return Call(box, (self._variables.layout.unflatten(x.copy()), *args))
 
     def _constraint_calls(self, x: np.ndarray) -> Iterator[Call]:
         for box, datum in zip(self._constraints, self._data, strict=True):

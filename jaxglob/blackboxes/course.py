@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import queue
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from time import monotonic
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from jaxglob.checkpoint.evidence import change_at_best
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.protocol import Evaluate
 from jaxglob.engine.settings import Plan, Settings
-from jaxglob.model.model import Outputs
 from jaxglob.run.course import STRETCH_SECONDS
 from jaxglob.run.sheet import Sheet, SheetCourse
 
@@ -122,25 +121,24 @@ class BlackBoxCourse(SheetCourse):
         self._model.lengthen(sheet.rows, rows)
         (self._share if self._capacity else self._evaluate_here)(sheet.points(rows), until)
 
-    def _keep(self, row: int, outputs: Outputs, residuals: np.ndarray | None) -> None:
+    def _take_in(self, row: int, x: np.ndarray, futures: Iterable[Future[Any] | None]) -> None:
+        """Record the answer at a point. A call that has no future is made now, in this process."""
         sheet = self.sheet
         assert sheet is not None
-        if (
-            self._differences
-            and sheet.stage.gradient
-            and (found := self._differences.add(sheet.rows, row, residuals))
-        ):
-            sheet.record_derivatives(*found)
-        sheet.record(row, outputs)
+        try:
+            outcomes = map(self._workers.outcome, self._model.calls(x, self._derivatives), futures)
+            outputs, residuals = self._model.answer(x, self._derivatives, outcomes)
+            differences = self._differences if sheet.stage.gradient else None
+            if differences and (found := differences.add(sheet.rows, row, residuals)):
+                sheet.record_derivatives(*found)
+            sheet.record(row, outputs)
+        except BaseException:
+            self.failed = (*self.failed, row)
+            raise
 
     def _evaluate_here(self, points: Iterator[tuple[int, np.ndarray]], until: float) -> None:
-        derivatives = self._derivatives
         for row, x in points:
-            try:
-                self._keep(row, *self._model.evaluate(x, derivatives))
-            except BaseException:
-                self.failed = (*self.failed, row)
-                raise
+            self._take_in(row, x, itertools.repeat(None))
             if monotonic() >= until:
                 return
 
@@ -173,11 +171,5 @@ class BlackBoxCourse(SheetCourse):
             self._ready.put(row)
 
     def _collect(self, row: int, job: _Job) -> None:
-        derivatives = self._derivatives
         self._longest_call = max(self._longest_call, monotonic() - job.start, 1e-9)
-        try:
-            outcomes = map(self._workers.outcome, self._model.calls(job.x, derivatives), job.futures)
-            self._keep(row, *self._model.answer(job.x, derivatives, outcomes))
-        except BaseException:
-            self.failed = (*self.failed, row)
-            raise
+        self._take_in(row, job.x, job.futures)
