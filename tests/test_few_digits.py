@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxglob import Equality, Multistart, blackbox, curve_fit, least_squares, minimize
-from jaxglob.blackboxes.differences import lengthened
 from jaxglob.fitting import digits
 from tests.watched import assert_same
 
@@ -119,9 +118,15 @@ def test_the_noise_of_rounding_is_measured():
     assert found.steps[0] == 0 < found.steps[1] and 0.3 < found.noise / (3e-4 / 12**0.5) < 10
 
 
-@pytest.mark.parametrize("signs", [[1], [1, -1]])
-def test_longer_steps_stay_inside_the_bounds(signs):
-    x = np.array([[0.5, 1.0, 0.5, 0.5]])
-    moved = x[:, None] + np.outer(signs, [1e-8, -1e-8, 0, 0.2])[None]
-    expected = [[0.6, 0.9, 0.5, 0.7], [0.4, 0.8, 0.5, 0.3]][: len(signs)]
-    assert_allclose(lengthened(x, moved, np.full(4, 0.1), np.zeros(4), np.ones(4))[0], expected)
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+def test_longer_steps_stay_inside_the_bounds(jac):
+    seen = []
+
+    def coarse(x):
+        seen.append(x)
+        return np.float32(x @ x)
+
+    options = {"bounds": [(0, 1), (0, 1), (0.5, 0.5)], "method": Multistart(lanes=1), "max_evals": 3}
+    minimize(blackbox(coarse), [0.5, 1, 0.5], jac=jac, **options)
+    first, second = np.array(seen[1:]) - seen[0]
+    assert first[0] > 1e-5 and second[1] < -1e-5 and first[2] == second[2] == 0

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.blackboxes.differences import lengthened
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.engine.memory import check_residuals
-from jaxglob.engine.rows import Rows, moved_coordinates
+from jaxglob.engine.rows import Rows, moved_coordinates, stepped_coordinates
 from jaxglob.model.model import Outputs, normal_equations
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import Data, Form, constraint_rows
@@ -169,20 +168,20 @@ class HostModel:
         """`moved`, as in `Rows`, with steps that suit the digits of the functions."""
         if self._least_shares is None and not self._output_eps:
             return moved
-        lengths = lengths_at(self._space, x)
+        lengths, count = lengths_at(self._space, x), moved.shape[1]
+        steps = np.abs(moved[:, 0] - x)
 
         def step_for(eps: float) -> np.ndarray:
             """As in `moved_coordinates`."""
-            return (
-                0.1 * lengths * (eps * np.maximum(10 * np.abs(x) / lengths, 1)) ** (1 / (moved.shape[1] + 1))
-            )
+            return 0.1 * lengths * (eps * np.maximum(10 * np.abs(x) / lengths, 1)) ** (1 / (count + 1))
 
         # A step that the method has fitted to the noise is better than any that the dtype suggests.
-        is_fitted = np.abs(moved[:, 0] - x) > FITTED * step_for(float(np.finfo(x.dtype).eps))
+        is_fitted = steps > FITTED * step_for(float(np.finfo(x.dtype).eps))
         least = np.where(is_fitted, 0, step_for(self._output_eps))
         if self._least_shares is not None:
             least = np.where(self._least_shares > 0, self._least_shares * lengths, least)
-        return lengthened(x, moved, least, self._space.lower, self._space.upper)
+        is_short = (steps > 0) & (steps < least)
+        return np.where(is_short[:, None], stepped_coordinates(self._space, x, least, count), moved)
 
 
 def _as_box(fun: Any, model: BlackBox) -> BlackBox:

@@ -1,4 +1,4 @@
-"""The differences of a black box: longer steps for one with few digits, and the derivatives of a sum of squares."""
+"""The derivatives of a black box that is a sum of squares, from the differences of its residuals."""
 
 from typing import Any
 
@@ -7,17 +7,6 @@ import numpy as np
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.rows import Rows
 from jaxglob.model.model import normal_equations
-
-
-def lengthened(x: np.ndarray, moved: np.ndarray, least: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
-    """`moved`, as in `Rows`, with steps of at least `least` where the bounds have room."""
-    count = moved.shape[1]
-    step = np.minimum(least, (upper - lower) / (2 * count))
-    inward = np.where(x + count * step <= upper, step, -step)
-    is_centred = (lower <= x - step) & (x + step <= upper)
-    steps = np.stack([inward, np.where(is_centred, -inward, 2 * inward)][:count], axis=1)
-    old = np.abs(moved[:, 0] - x)
-    return np.where(((old > 0) & (old < step))[:, None], np.clip(x[:, None] + steps, lower, upper), moved)
 
 
 class Differences:

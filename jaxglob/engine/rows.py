@@ -99,7 +99,13 @@ def moved_coordinates(
     step = length * (space.eps * xp.maximum(xp.abs(x) / length, 1)) ** (1 / (count + 1))
     if least_step is not None:
         step = xp.maximum(step, least_step * whole)
-    step = xp.minimum(xp.maximum(step, 4 * space.eps * xp.abs(x)), (space.upper - space.lower) / (2 * count))
+    return stepped_coordinates(space, x, xp.maximum(step, 4 * space.eps * xp.abs(x)), count)
+
+
+def stepped_coordinates(space: Space, x: Array, step: Array, count: int) -> Array:
+    """As `moved_coordinates`, for these steps, which are shortened where the bounds have no room."""
+    xp = space.xp
+    step = xp.minimum(step, (space.upper - space.lower) / (2 * count))
     inward = xp.where(x + count * step <= space.upper, step, -step)
     if count == 1:
         steps = inward[:, None]
