@@ -3,7 +3,7 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sized
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,9 @@ from jaxglob.api.minimize import minimize
 from jaxglob.api.watching import parameter_names
 from jaxglob.engine.result import Result, Status
 from jaxglob.problem.blackbox import BlackBox, blackbox
-from jaxglob.problem.bounds import Bounds
+from jaxglob.problem.bounds import NO_BOX, Bounds, flat_sides, read_box
 from jaxglob.problem.constraints import listed
+from jaxglob.problem.layout import Layout
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -94,41 +95,20 @@ def _read_box(x0: Any, bounds: Any) -> tuple[Any, Any]:
         return x0, bounds
     x0 = np.asarray(x0)
     x0 = x0 if x0.dtype.kind == "f" else x0.astype(float)
-    try:
-        if hasattr(bounds, "lb"):
-            sides = [bounds.lb, bounds.ub]
-        else:
-            pairs = [(_limit(low, -np.inf), _limit(high, np.inf)) for low, high in bounds]
-            sides = list(zip(*pairs or [(-np.inf, np.inf)], strict=True))
-        # One pair serves all variables.
-        lower, upper = (np.broadcast_to(np.asarray(side, float), x0.shape).copy() for side in sides)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds must be a (low, high) pair for each of the {x0.size} variables, one pair for all, or "
-            f"scipy.optimize.Bounds; got {bounds!r:.80}."
-        ) from None
+    box = NO_BOX if isinstance(bounds, Sized) and not len(bounds) else read_box(bounds, "bounds")
+    lower, upper = flat_sides(box, Layout.of(x0), "bounds", np)
     inside = np.where(lower <= upper, np.clip(x0, lower, upper), x0)
     return inside.astype(x0.dtype), Bounds(lower, upper)
 
 
-def _limit(given: Any, missing: float) -> float:
-    return missing if given is None else float(np.asarray(given).item())
-
-
 def _read_constraint(constraint: Any) -> Any:
-    from scipy.optimize import OptimizeWarning
-
     if isinstance(constraint, dict):
         known = {name: constraint[name] for name in ("type", "fun") if name in constraint}
         if unknown := set(constraint) - {"type", "fun", "jac", "args"}:
-            warnings.warn(
-                f"Ignoring {sorted(map(str, unknown))} in a constraint.", OptimizeWarning, stacklevel=4
-            )
+            _ignore(f"{sorted(map(str, unknown))} in a constraint.")
         return known | {"args": _spread(constraint.get("fun"), constraint.get("args", ()))}
     if np.any(getattr(constraint, "keep_feasible", False)):
-        warnings.warn(
-            "Ignoring keep_feasible: only bounds hold at every point.", OptimizeWarning, stacklevel=4
-        )
+        _ignore("keep_feasible: only bounds hold at every point.")
         constraint = copy.copy(constraint)
         constraint.keep_feasible = False
     return constraint
@@ -150,21 +130,16 @@ def _spread(fun: Any, args: Any) -> Any:
 
 def _read_workers(workers: Any) -> Any:
     """SciPy also takes a function like `map`."""
-    from scipy.optimize import OptimizeWarning
-
     if not callable(workers):
         return workers
     if isinstance(owner := getattr(workers, "__self__", None), Executor):
         return owner
     if workers is not map:
-        advice = "Give a count, or a concurrent.futures.Executor"
-        warnings.warn(f"Ignoring workers={workers!r:.80}. {advice}.", OptimizeWarning, stacklevel=4)
+        _ignore(f"workers={workers!r:.80}. Give a count, or a concurrent.futures.Executor.")
     return None
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
-    from scipy.optimize import OptimizeWarning
-
     known, accepted = parameter_names(minimize)[:-1], {}
     # A later SciPy may pass new arguments, which are None unless the user gave them.
     for given, value in ((name, value) for name, value in options.items() if value is not None):
@@ -177,8 +152,14 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
         try:
             refuse_unknown({name: value}, known)
         except TypeError as error:
-            warnings.warn(f"Ignoring an option. {error}", OptimizeWarning, stacklevel=4)
+            _ignore(f"an option. {error}")
     return accepted
+
+
+def _ignore(what: str) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(f"Ignoring {what}", OptimizeWarning, stacklevel=5)
 
 
 def _read_callback(callback: Any) -> Any:
