@@ -1,6 +1,5 @@
 """The one call."""
 
-import inspect
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -89,34 +88,10 @@ def minimize(
         >>> round(float(result.fun), 3)
         -11.221
     """
-    if unknown:
-        refuse_unknown(unknown, list(inspect.signature(minimize).parameters)[:-1])
-    return in_precision(
-        _search,
-        fun,
-        x0,
-        bounds=bounds,
-        start_region=start_region,
-        args=args,
-        constraints=constraints,
-        integrality=integrality,
-        log_scale=log_scale,
-        starts=starts,
-        method=method,
-        jac=jac,
-        has_aux=has_aux,
-        max_evals=max_evals,
-        target=target,
-        feasibility_tol=feasibility_tol,
-        max_time=max_time,
-        key=key,
-        batch_size=batch_size,
-        devices=devices,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-        loop=loop,
-    )
+    arguments = dict(locals())
+    del arguments["unknown"]
+    refuse_unknown(unknown, list(arguments))
+    return in_precision(_search, **arguments)
 
 
 def _search(call: Call) -> Result:
