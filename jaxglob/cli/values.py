@@ -1,8 +1,6 @@
 """Numbers, boxes and methods, as people type them."""
 
 import ast
-import dataclasses
-import difflib
 import math
 import re
 from collections.abc import Sequence
@@ -63,20 +61,13 @@ def method(text: str) -> Any:
     name, *settings = text.split(":")
     if name.lower() not in METHODS:
         raise ValueError(f"Unknown method {name!r}. Choose one of {', '.join(METHODS)}.")
-    kind: Any = METHODS[name.lower()]
-    known = [field.name for field in dataclasses.fields(kind)]
     options = {}
     for setting in settings:
         option, equals, value = setting.partition("=")
-        option = option.replace("-", "_")
-        if option not in known:
-            close = difflib.get_close_matches(option, known, 1)
-            advice = f"Did you mean {close[0]!r}?" if close else f"It has: {', '.join(known) or 'none'}."
-            raise ValueError(f"{name} has no option {option!r}. {advice}")
         if not equals:
             raise ValueError(f"The option {option!r} needs a value, as in {name}:{option}=VALUE.")
-        options[option] = _literal(value)
-    return kind(**options)
+        options[option.replace("-", "_")] = _literal(value)
+    return METHODS[name.lower()](**options)
 
 
 def _literal(text: str) -> Any:

@@ -1,7 +1,6 @@
 """The base of every class of options: a frozen, checked dataclass that is also a pytree."""
 
 import dataclasses
-import difflib
 import operator
 import typing
 from typing import Any, dataclass_transform
@@ -9,6 +8,8 @@ from typing import Any, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxglob.problem.warning import did_you_mean
 
 _LIMITS = {"above": operator.gt, "at_least": operator.ge, "below": operator.lt, "at_most": operator.le}
 
@@ -32,9 +33,8 @@ class Options:
         traced = [field.name for field in fields if field.name not in static]
 
         def flatten(options: Options) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(options, name) for name in traced], tuple(
-                getattr(options, name) for name in static
-            )
+            traced_values = [getattr(options, name) for name in traced]
+            return traced_values, tuple(getattr(options, name) for name in static)
 
         def unflatten(static_values: tuple[Any, ...], traced_values: Any) -> Options:
             # Transformations put placeholders in the leaves, which the checks would refuse.
@@ -51,9 +51,7 @@ class Options:
             raise TypeError(f"Give the options of {cls.__name__} by keyword. It takes: {', '.join(names)}.")
         for name in given:
             if name not in names:
-                guess = "".join(
-                    f" Did you mean {close!r}?" for close in difflib.get_close_matches(name, names, 1)
-                )
+                guess = did_you_mean(name, names)
                 raise TypeError(
                     f"{cls.__name__} has no option {name!r}.{guess} It takes: {', '.join(names)}."
                 )

@@ -1,11 +1,11 @@
 """Finding problems by name."""
 
-import difflib
 import functools
 import json
 import operator
 from importlib import resources
 
+from jaxglob.problem.warning import did_you_mean
 from jaxglob.suites import annealing_box, annealing_constrained, bierlaire, horst, huang, paulavicius
 from jaxglob.suites.families import FAMILIES, member
 from jaxglob.suites.problem import Problem
@@ -86,6 +86,5 @@ def _named(name: str) -> Problem:
         return member(family, int(size))
     if name in FAMILIES:
         raise ValueError(f"{name!r} is a family: give it a dimension, as in '{name}-12'.")
-    close = difflib.get_close_matches(name.lower(), [*FAMILIES, *names()], n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    hint = did_you_mean(name.lower(), [*FAMILIES, *names()])
     raise ValueError(f"Unknown problem {name!r}.{hint} `jaxglob list` shows them all.")
