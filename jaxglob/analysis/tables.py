@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxglob.analysis.runs import Runs
+from jaxglob.engine.result import plain_data
 
 Rows = list[dict[str, Any]]
 
@@ -41,16 +42,6 @@ def table(
         raise ValueError(f"No row has the column {unknown[0]!r}. The columns are {known}.")
     cells = [{str(column): _native(record.get(column)) for column in columns} for record in records]
     return _WRITERS[format](list(map(str, columns)), cells)
-
-
-def json_ready(value: Any) -> Any:
-    """Arrays as lists, and NaN and infinity, which JSON lacks, as None."""
-    value = _native(value)
-    if isinstance(value, Mapping):
-        return {key: json_ready(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_ready(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _native(value: Any) -> Any:
@@ -112,7 +103,7 @@ def _csv(columns: list[str], rows: Rows) -> str:
 
 
 def _json(columns: list[str], rows: Rows) -> str:
-    return json.dumps(json_ready(rows), indent=1, default=str) + "\n"
+    return json.dumps(plain_data(rows), indent=1) + "\n"
 
 
 _WRITERS = {"text": _text, "markdown": _markdown, "csv": _csv, "json": _json}

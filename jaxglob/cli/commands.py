@@ -12,10 +12,9 @@ from tqdm import tqdm
 
 from jaxglob import analysis, suites
 from jaxglob.analysis.plots import check_landscape, new_axes
-from jaxglob.analysis.tables import json_ready
 from jaxglob.cli import output, values
 from jaxglob.cli.choosing import read_problem
-from jaxglob.engine.result import Result, Status, unless_interrupted
+from jaxglob.engine.result import Result, plain_data, unless_interrupted
 from jaxglob.methods import METHODS
 from jaxglob.suites import Problem
 
@@ -56,7 +55,7 @@ def solve(arguments: Namespace) -> int:
         result = problem.minimize(method=method, **starts, **options)
     boxes = _boxes(problem, starts)
     if arguments.json:
-        print(json.dumps(json_ready(_record(problem, arguments.method, result) | boxes)), flush=True)
+        print(json.dumps(plain_data(_record(problem, arguments.method, result) | boxes)), flush=True)
     else:
         print(f"{'problem':>8}: {problem.name}, dimension {problem.dim}")
         for label, given in zip(("bounds", "starts", "x0"), boxes.values(), strict=True):
@@ -123,8 +122,8 @@ def _words(texts: list[str]) -> list[str]:
     return [word.strip() for word in itertools.chain(*parts) if word.strip()]
 
 
-def _given(source: Any, *names: str) -> dict[str, Any]:
-    return {name: getattr(source, name) for name in names if getattr(source, name) is not None}
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
 
 
 def _boxes(problem: Problem, starts: dict[str, Any]) -> dict[str, Any]:
@@ -140,13 +139,13 @@ def _boxes(problem: Problem, starts: dict[str, Any]) -> dict[str, Any]:
 
 
 def _record(problem: Problem, method: str, result: Result) -> dict[str, Any]:
-    count = int(result.minima.count)
-    minima = zip(np.asarray(result.minima.x)[:count], np.asarray(result.minima.fun)[:count], strict=True)
+    found = result.to_dict()
+    minima = zip(found["minima"]["x"], found["minima"]["fun"], strict=True)
+    fields = ("status", "message", "success", "x", "fun", "nfev", "njev", "nit", "maxcv")
     return {
         "problem": problem.name,
         "method": method,
-        "status": Status(int(result.status)).name,
-        **_given(result, "message", "success", "x", "fun", "nfev", "njev", "nit", "maxcv"),
+        **{field: found[field] for field in fields},
         "f_star": problem.f_star,
         "minima": [{"x": x, "fun": value} for x, value in minima],
     }
