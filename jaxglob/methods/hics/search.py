@@ -68,7 +68,7 @@ class HiCS(Method):
         key, draw = random.split(key)
         start = Point.unknown(_random_point(space, draw) if space.x0 is None else space.x0)
         radius, stretch = self._first_radius(space, start.x), self._stretch(space, start.x)
-        simplex = Simplex.blank(stretch)
+        simplex = Simplex.rotated(task.xp.zeros_like(stretch))
         zeros = task.xp.zeros(space.size + 1, space.dtype)
         survey = Survey(zeros, zeros, False, zeros)
         return State(START, key, radius, stretch, start, start, False, simplex, 0, survey, 0, 0)

@@ -109,15 +109,6 @@ class Simplex(NamedTuple):
         rotation = Rotation(xp.cos(angles), xp.sin(angles))
         return cls(rotation, ClosedForm.of(rotation) if len(angles) >= LEAST_CLOSED_FORM else None)
 
-    @classmethod
-    def blank(cls, x: Array) -> "Simplex":
-        """Zeros in the shapes of a simplex around `x`."""
-        xp, size = namespace(x), len(x)
-        vector, table = xp.zeros(size, x.dtype), xp.zeros((size + 1, 2), x.dtype)
-        depth, window_depth = xp.zeros(vector.shape, np.int32), xp.zeros(table.shape, np.int32)
-        closed_form = ClosedForm(vector, vector, depth, table, window_depth, table)
-        return cls(Rotation(vector, vector), closed_form if size >= LEAST_CLOSED_FORM else None)
-
     def vertices(self, rows: Array) -> Array:
         """The vertices with these numbers, in O(d) each."""
         if self.closed_form is not None:
