@@ -1,6 +1,5 @@
 """Equinox and Flax modules as variables: their floats vary, and the rest is carried along."""
 
-import hashlib
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -10,21 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.problem.signature import Static
 
-class Carried:
-    """A leaf that is no variable. It is part of a cache key, so arrays are copied and compared by content."""
 
-    __slots__ = ("_key", "value")
+class Carried(Static):
+    """A leaf that is no variable."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value.copy() if isinstance(value, np.ndarray | list) else value
-        self._key = type(value), _content(value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Carried) and self._key == other._key
+    __slots__ = ()
 
 
 def carried_parts(
@@ -103,17 +94,3 @@ def _is_declared_real(owner: Any, name: str, value: Any, only_numbers: bool) -> 
         and not re.search(r"\bu?int", declared)
         and (only_numbers or "array" in declared)
     )
-
-
-def _content(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(map(_content, value))
-    if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        data = np.asarray(jax.random.key_data(value) if is_key else value)
-        return str(value.dtype), value.shape, hashlib.sha256(data.tobytes()).digest()
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return id(value) if isinstance(value, jax.core.Tracer) else value
