@@ -139,10 +139,8 @@ def plot_landscape(
     lower, upper = problem.lower, problem.upper
     if result is not None and not problem.bounded:
         best, margin = np.asarray(result.x), (upper - lower) / 20
-        lower, upper = (
-            np.where(best < lower, best - margin, lower),
-            np.where(best > upper, best + margin, upper),
-        )
+        lower = np.where(best < lower, best - margin, lower)
+        upper = np.where(best > upper, best + margin, upper)
     grid = np.meshgrid(*np.linspace(lower, upper, resolution).T)
     _draw_values(ax, grid, _on_grid(problem.fun, problem.args, grid)[0])
     for constraint in problem.constraints:

@@ -133,10 +133,8 @@ def _solve_matrix_free(
         is_blocked = ~(curvature > 4 * eps * dot(old.direction, system.stiffness * old.direction))
         length = jnp.where(is_blocked, 0, power / curvature)
         step, residual = old.step + length * old.direction, old.residual - length * image
-        direction, error = (
-            residual + dot(residual, residual) / power * old.direction,
-            error_of(step, residual),
-        )
+        direction = residual + dot(residual, residual) / power * old.direction
+        error = error_of(step, residual)
         best = jnp.where(error < old.error, step, old.best)
         return _Descent(
             old.products + 1, step, residual, direction, is_blocked, best, jnp.fmin(error, old.error)

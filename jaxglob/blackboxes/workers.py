@@ -25,8 +25,9 @@ EXECUTOR_POINTS = 1024
 # How an executor says that it has broken or cannot send something. That says nothing of a point.
 _FAULTS = (BrokenExecutor, CancelledError, pickle.PickleError, TypeError, AttributeError, ImportError)
 
-# The settings of JAX that change what a function returns or raises. Each is also a context manager.
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+# The settings of JAX that change what a function returns or raises. Each is also a context manager.
 _JAX_MODES = (
     *("enable_x64", "default_matmul_precision", "numpy_rank_promotion", "numpy_dtype_promotion"),
     *("default_prng_impl", "threefry_partitionable", "debug_nans", "debug_infs"),

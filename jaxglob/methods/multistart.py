@@ -117,9 +117,8 @@ class Multistart(Method):
         return Report(state.started, state.minima, tally=state.tally, confirmed=confirmed)
 
     def _wanted(self, task: Task, numbers: Array) -> Array:
-        return numbers < (
-            np.inf if self.starts is None else task.xp.maximum(self.starts, task.space.opening_rows)
-        )
+        most = np.inf if self.starts is None else task.xp.maximum(self.starts, task.space.opening_rows)
+        return numbers < most
 
     def _start_points(self, task: Task, key: Array, numbers: Array) -> Array:
         space = task.space

@@ -1,5 +1,6 @@
 """The objective and the constraints as JAX functions of one flat point, with the choice of their derivatives."""
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -80,9 +81,8 @@ class Model:
         self._constraints = _hoisted(trace, trace.constraints) if trace.constraints else _no_constraints
         self._jac = _hoisted(trace, trace.jac) if trace.jac else None
 
-        self.mode = (
-            "given" if isinstance(objective.jac, Static) or objective.jac == "returned" else objective.jac
-        )
+        is_given = isinstance(objective.jac, Static) or objective.jac == "returned"
+        self.mode: str = "given" if is_given else str(objective.jac)
         self.price = 1
         self._constraints_forward = self.mode == "forward" or len(self.equality) >= self._point.size
         if self.mode == "auto" and not objective.is_differentiated:
@@ -92,20 +92,18 @@ class Model:
         elif objective.is_differentiated and not self.difference_points:
             self._trace_derivatives()
         if self.difference_points:
-            self.price, self._slopes = 1 + self.difference_points * self._point.size, {}
+            self.price = 1 + self.difference_points * self._point.size
+            self._slopes = {}
         elif self.derivatives is not None and self.traits.may_lose_slopes:
             # A callback in a rule of differentiation shows only here.
             self.traits = self.traits.with_callbacks_of(self.derivatives.jaxpr)
 
-        self.is_guarded = bool(self._slopes) and self.traits.may_lose_slopes
+        self.is_guarded = False
         """Whether its derivatives have the guards of `model.guards`."""
         self.first_try = self
         """The same without guards, which is quicker. A callback of the user's must meet a point only once."""
-        if self.is_guarded and not self.traits.calls_users_python:
-            self.first_try = quick = copy.copy(self)
-            quick.first_try, quick.is_guarded, quick.programs = quick, False, {}
-        if self.is_guarded:
-            self._differentiated = self._differentiate(True)
+        if self._slopes and self.traits.may_lose_slopes:
+            self._add_guards()
 
     @property
     def tries_twice(self) -> bool:
@@ -139,6 +137,14 @@ class Model:
         return outputs._replace(
             value=jnp.sum(residuals**2), gradient=slope, curvature=curvature, sample=sample
         )
+
+    def _add_guards(self) -> None:
+        if not self.traits.calls_users_python:
+            unguarded = copy.copy(self)
+            unguarded.programs = {}
+            self.first_try = unguarded.first_try = unguarded
+        self.is_guarded = True
+        self._differentiated = self._differentiate(True)
 
     def _trace_derivatives(self) -> None:
         objective, constraints, forward = self._objective, self._constraints, self.mode == "forward"
@@ -178,14 +184,8 @@ class Model:
             else:
                 gradient, (value, aux, output) = found["objective"]
             normals = found["constraints"][0] if self.equality else jnp.zeros((0, x.size), x.dtype)
-            return Outputs(
-                value,
-                self._constraints(inputs, x),
-                aux,
-                gradient,
-                normals,
-                sample=output if self.least_squares else None,
-            )
+            sample = output if self.least_squares else None
+            return Outputs(value, self._constraints(inputs, x), aux, gradient, normals, sample=sample)
 
         return jaxglob_derivatives
 
@@ -204,21 +204,15 @@ class Model:
             # Differences lose half of the digits, which float32 cannot spare, so they must save half of the work.
             differences_pay = 2 * (1 + size) <= prices["reverse"] and self._point.dtype == jnp.float64
             modes = [mode for mode in modes if mode == "reverse" and not differences_pay]
-        constraints_modes = (self._constraints_forward, not self._constraints_forward)[
-            : 1 + bool(self.equality)
-        ]
+        constraints_modes = [self._constraints_forward]
+        if self.equality:
+            constraints_modes.append(not self._constraints_forward)
         for mode, constraints_forward in itertools.product(modes, constraints_modes):
             self.mode, self.price, self._constraints_forward = mode, prices[mode], constraints_forward
-            if self._can_differentiate():
+            with contextlib.suppress(TypeError, ValueError, NotImplementedError, RuntimeError):
+                self._trace_derivatives()
                 return
         self.mode = difference_mode(self._point.dtype)
-
-    def _can_differentiate(self) -> bool:
-        try:
-            self._trace_derivatives()
-        except (TypeError, ValueError, NotImplementedError, RuntimeError):
-            return False
-        return True
 
 
 def difference_mode(dtype: np.dtype) -> str:

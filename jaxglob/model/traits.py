@@ -77,19 +77,15 @@ def is_checkpointed_loop(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "custom_vjp_call":
         return False
     inner = list(jaxprs_in_params(equation.params))
-    return f"{os.sep}equinox{os.sep}" in _source(inner[0]) and traits_of(*inner).loops
+    source = getattr(inner[0].debug_info, "func_src_info", None) or ""
+    return f"{os.sep}equinox{os.sep}" in source and traits_of(*inner).loops
 
 
 def _of_equation(equation: JaxprEqn) -> Traits:
     name, params = equation.primitive.name, equation.params
     inner = list(jaxprs_in_params(params))
     if not inner:
-        is_callback = "callback" in name or name == "debug_print"
-        function = getattr(params.get("callback"), "callback_func", None)
-        is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
-        work, is_risky = OPERATION_WORK + _elements(equation), not is_harmless(equation)
-        depends = name == "random_bits" or (is_users and bool(equation.outvars)) or _rounds_to_fewer(equation)
-        traits = Traits(work, 1, False, False, is_callback, is_users, is_risky, name in _ROOTS, depends)
+        traits = _of_operation(equation)
         return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
@@ -101,6 +97,23 @@ def _of_equation(equation: JaxprEqn) -> Traits:
     if name == "scan":
         return traits._replace(work=params["length"] * traits.work)
     return traits if name == "jit" else traits._replace(may_lose_slopes=True)
+
+
+def _of_operation(equation: JaxprEqn) -> Traits:
+    name = equation.primitive.name
+    is_callback = "callback" in name or name == "debug_print"
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
+    gets_values = is_users and bool(equation.outvars)
+    return Traits(
+        work=OPERATION_WORK + _elements(equation),
+        operations=1,
+        calls_python=is_callback,
+        calls_users_python=is_users,
+        may_lose_slopes=not is_harmless(equation),
+        has_roots=name in _ROOTS,
+        depends_on_x64=name == "random_bits" or gets_values or _rounds_to_fewer(equation),
+    )
 
 
 def _rounds_to_fewer(equation: JaxprEqn) -> bool:
@@ -129,7 +142,3 @@ def _elements(equation: JaxprEqn) -> float:
     if name == "dynamic_update_slice" or name.startswith("scatter"):
         return max(sizes[1:-1])
     return max(sizes, default=0)
-
-
-def _source(jaxpr: Jaxpr) -> str:
-    return getattr(jaxpr.debug_info, "func_src_info", None) or ""

@@ -91,10 +91,9 @@ class CMAES(Method):
     def restart(self, task: Task, state: State) -> State:
         best, (key, run_key) = state.run.best, random.split(state.key)
         is_minimum = self._strategy(task).has_converged(state.run) & (best.violation == 0)
+        is_last = self.restarts is not None and state.runs_ended >= self.restarts
         return state._replace(
-            stage=SAMPLE
-            if self.restarts is None
-            else task.xp.where(state.runs_ended < self.restarts, SAMPLE, FINISHED),
+            stage=task.xp.where(is_last, FINISHED, SAMPLE),
             key=key,
             run=self._start(task, run_key, None, state.run.level + 1),
             runs_ended=state.runs_ended + 1,

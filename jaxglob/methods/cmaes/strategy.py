@@ -109,16 +109,14 @@ class Strategy(NamedTuple):
         )
         z_w, y_w, rank_mu = self._recombine(run, rates, order)
 
-        p_sigma = (1 - rates.c_sigma) * run.p_sigma + xp.sqrt(
-            rates.c_sigma * (2 - rates.c_sigma) * rates.mu_eff
-        ) * z_w
+        gain = xp.sqrt(rates.c_sigma * (2 - rates.c_sigma) * rates.mu_eff)
+        p_sigma = (1 - rates.c_sigma) * run.p_sigma + gain * z_w
         path_ratio = xp.sqrt(dot(p_sigma, p_sigma)) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
         warm_up = xp.sqrt(1 - (1 - rates.c_sigma) ** (2 * (run.generation + 1).astype(space.dtype)))
         h_sigma = (path_ratio < (1.4 + 2 / (n + 1)) * warm_up).astype(space.dtype)
         p_c = (1 - rates.c_c) * run.p_c + h_sigma * xp.sqrt(rates.c_c * (2 - rates.c_c) * rates.mu_eff) * y_w
-        kept = (
-            1 + rates.c_1 * ((1 - h_sigma) * rates.c_c * (2 - rates.c_c) - 1) - rates.c_mu * rates.weight_sum
-        )
+        delta = (1 - h_sigma) * rates.c_c * (2 - rates.c_c)
+        kept = 1 + rates.c_1 * (delta - 1) - rates.c_mu * rates.weight_sum
         rank_one = run.covariance.scatter(rates.c_1[None], p_c[None])
 
         lowest, median = run.values[order[0]], run.values[order[run.population // 2]]
@@ -165,9 +163,8 @@ class Strategy(NamedTuple):
 
         def add_batch(number: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
             ranks = number * self.batch + xp.arange(self.batch)
-            raw = xp.where(ranks < run.population, xp.log((run.population + 1) / (2 * ranks + 2)), 0).astype(
-                space.dtype
-            )
+            raw = xp.log((run.population + 1) / (2 * ranks + 2))
+            raw = xp.where(ranks < run.population, raw, 0).astype(space.dtype)
             z = self._draws(run, order[ranks])
             y = run.covariance.colour(z)
             positive = rates.positive_scale * xp.maximum(raw, 0)

@@ -9,17 +9,7 @@ from jaxglob.backend import Array, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import (
-    FINISHED,
-    Decide,
-    Evaluate,
-    Method,
-    Query,
-    Reply,
-    Report,
-    Stage,
-    Task,
-)
+from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.de.population import (
     EVALUATIONS_PER_VARIABLE,
@@ -126,10 +116,9 @@ class DE(Method):
         ended = converged | is_spent
         runs_ended = state.runs_ended + ended.astype(np.int32)
         is_minimum = converged & (best.violation == 0)
+        is_last = self.restarts is not None and runs_ended > self.restarts
         return State(
-            stage=BREED
-            if self.restarts is None
-            else task.xp.where(runs_ended > self.restarts, FINISHED, BREED),
+            stage=task.xp.where(is_last, FINISHED, BREED),
             key=state.key,
             population=select(ended, self._restart(task, population, runs_ended), population),
             best=select(ended, Point.unknown(best.x), best),

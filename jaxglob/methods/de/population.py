@@ -193,9 +193,8 @@ class Breeder(NamedTuple):
     def _rows(self, population: Population) -> Array:
         """Of the next batch. The last batch of a generation overlaps the one before, so that it is full."""
         xp = self.task.xp
-        return xp.maximum(xp.minimum(population.told, population.size - self.batch), 0) + xp.arange(
-            self.batch
-        )
+        first = xp.maximum(xp.minimum(population.told, population.size - self.batch), 0)
+        return first + xp.arange(self.batch)
 
 
 def _winners(members: Point, picks: Array) -> Array:

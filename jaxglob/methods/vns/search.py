@@ -114,10 +114,8 @@ class VNS(Method):
         )
 
     def stages(self, task: Task) -> Sequence[Stage]:
-        descend, decisions = (
-            Evaluate(self.ask, self.tell, gradient=True),
-            map(Decide, (self.review, self.launch)),
-        )
+        descend = Evaluate(self.ask, self.tell, gradient=True)
+        decisions = Decide(self.review), Decide(self.launch)
         if not screening.applies(task):
             return [descend, *decisions]
         screen = Evaluate(screening.ask_values, functools.partial(screening.tell_values, self._interruption))

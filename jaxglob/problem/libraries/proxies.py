@@ -49,21 +49,15 @@ class Labelled:
         return wrapped(value)
 
 
-def _as_plain_array(_: None, leaves: Any) -> Any:
-    return next(iter(leaves))
-
-
 # A jitted function, as most of jax.numpy's are, gets the plain array.
-jax.tree_util.register_pytree_node(Labelled, lambda each: ([np.asarray(each)], None), _as_plain_array)
+jax.tree_util.register_pytree_node(Labelled, lambda each: ([np.asarray(each)], None), lambda _, held: held[0])
 
 
 def wrapped(value: Any) -> Any:
     """`value`, behind a `Labelled` if it is an object of pandas or xarray, or a method of one."""
     owner = getattr(value, "__self__", value)
-    is_labelled = any(
-        kind.__module__.partition(".")[0] in ("pandas", "xarray") for kind in type(owner).__mro__
-    )
-    return Labelled(value) if is_labelled else value
+    packages = {kind.__module__.partition(".")[0] for kind in type(owner).__mro__}
+    return Labelled(value) if packages & {"pandas", "xarray"} else value
 
 
 def _bare(value: Any) -> Any:
