@@ -87,13 +87,17 @@ def plot_minima(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             "This result does not say where its local searches ended: info has no 'searches' and 'hits'. "
             "The default method counts them."
         )
-    count, searches = int(result.minima.count), int(result.info["searches"])
-    hits, values = np.asarray(result.info["hits"])[:count], np.asarray(result.minima.fun, float)[:count]
+    count = int(result.minima.count)
+    searches = int(result.info["searches"])
+    hits = np.asarray(result.info["hits"])[:count]
+    values = np.asarray(result.minima.fun, float)[:count]
     if not hits.sum():
         raise ValueError(
             "No local search ended at a minimum, so there is nothing to draw. Search for longer."
         )
-    ax, gaps, ends = ax or new_axes(), values - values[0], np.cumsum(hits)
+    ax = ax or new_axes()
+    gaps = values - values[0]
+    ends = np.cumsum(hits)
     ax.step(np.arange(1, ends[-1] + 1), np.repeat(gaps, hits), where="mid", color="0.7", linewidth=0.8)
     for row in np.flatnonzero(hits).tolist():
         numbers = np.arange(ends[row] - hits[row], ends[row]) + 1
@@ -138,7 +142,8 @@ def plot_landscape(
     ax = ax or new_axes()
     lower, upper = problem.lower, problem.upper
     if result is not None and not problem.bounded:
-        best, margin = np.asarray(result.x), (upper - lower) / 20
+        best = np.asarray(result.x)
+        margin = (upper - lower) / 20
         lower = np.where(best < lower, best - margin, lower)
         upper = np.where(best > upper, best + margin, upper)
     grid = np.meshgrid(*np.linspace(lower, upper, resolution).T)

@@ -67,7 +67,8 @@ def compare(
         raise TypeError("solvers must map labels to options, as in {'vns': {'method': 'vns'}}.")
     keys = operator.index(key) + np.arange(runs)
     listed = [problems] if isinstance(problems, str | Problem) else problems
-    shared, compared = reusable(options), []
+    shared = reusable(options)
+    compared = []
     options_of = {label: shared | reusable(own) for label, own in solvers.items()}
     for problem in [get(each) if isinstance(each, str) else each for each in listed]:
         trials = {label: _Trial(problem, own, keys, vectorize) for label, own in options_of.items()}

@@ -48,7 +48,9 @@ class Runs:
         """Wilson's score interval for the success rate, which stays informative at 0% and 100%."""
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}.")
-        z, rate, runs = NormalDist().inv_cdf((1 + confidence) / 2), self.success_rate, len(self.keys)
+        z = NormalDist().inv_cdf((1 + confidence) / 2)
+        rate = self.success_rate
+        runs = len(self.keys)
         centre = (rate + z**2 / (2 * runs)) / (1 + z**2 / runs)
         radius = z * math.sqrt(rate * (1 - rate) / runs + (z / (2 * runs)) ** 2) / (1 + z**2 / runs)
         return (centre - radius if rate > 0 else 0.0), (centre + radius if rate < 1 else 1.0)

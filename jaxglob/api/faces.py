@@ -120,7 +120,8 @@ def face_at(problem: Problem, held: Holds, kinks: jax.Array, x: jax.Array) -> Fa
     x = jnp.clip(x, jnp.where(held.upper, space.upper, space.lower), space.upper)
     x = jnp.where(held.lower, space.lower, x)
     scale = jnp.where(held.lower | held.upper | (kinks > 0), 0, problem.length)
-    outputs, gradient = family.at(x, parameters), family.gradient(x, parameters)
+    outputs = family.at(x, parameters)
+    gradient = family.gradient(x, parameters)
     jacobian = _jacobian(problem, x)
     lengths = jnp.linalg.norm(jacobian * scale[None], axis=1)
     weight = jnp.where(held.constraints & (lengths > 0), 1 / jnp.where(lengths > 0, lengths, 1), 0)
@@ -136,7 +137,8 @@ def face_at(problem: Problem, held: Holds, kinks: jax.Array, x: jax.Array) -> Fa
 def distances(problem: Problem) -> Holds:
     """From the end of the search to each limit, as a share of the reach. Zero if only rounding parts them."""
     family, parameters, space, x, tolerance = problem
-    slopes, values = jnp.abs(_jacobian(problem, x)), family.at(x, parameters).constraints
+    slopes = jnp.abs(_jacobian(problem, x))
+    values = family.at(x, parameters).constraints
 
     def share(gap: jax.Array, rounding: jax.Array, reach: jax.Array) -> jax.Array:
         return jnp.where(gap <= rounding, 0, gap / reach)
@@ -218,7 +220,8 @@ def rests_at_kinks(problem: Problem, face: Face) -> jax.Array:
     def fails(step: jax.Array) -> jax.Array:
         points = jnp.stack([face.x - step, face.x + step])
         before, after = lax.map(lambda x: problem.family.gradient(x, problem.parameters), points)
-        is_own, jumps = step > 0, jnp.abs(problem.length * (after - before))
+        is_own = step > 0
+        jumps = jnp.abs(problem.length * (after - before))
         is_alone = ~jnp.any(~is_own & (jumps > 1e-3 * jnp.where(is_own, jumps, 0).max()))
         return (~(is_alone & jnp.all(~is_own | ((before < 0) & (after > 0))))).astype(step.dtype)
 

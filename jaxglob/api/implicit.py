@@ -86,7 +86,8 @@ def _attach_jvp(
     # A `Space` broadcasts and promotes as NumPy does.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         problem = Problem(family, parameters, Space.unpack(variables, box), x, tolerance)
-        minimum, kink = find_minimum(problem), still_kink(problem, motion)
+        minimum = find_minimum(problem)
+        kink = still_kink(problem, motion)
         slope = find_slope(problem, minimum.face, motion)
 
     # A failed solve has derivative zero, so that it spoils no sum over a batch.
@@ -115,11 +116,13 @@ def _attach_jvp(
         lambda _: ((result.minima.x, result.minima.fun), result.history.fun), jnp.bool_(False)
     )
 
-    zero, x = tangents[0], variables.layout.unflatten(x)
+    zero = tangents[0]
+    x = variables.layout.unflatten(x)
     rows, values = jax.tree.map(
         lambda first, rows: jnp.concatenate([first[None], rows[1:]]), (x, fun), others
     )
-    minima, history = zero.minima._replace(x=rows, fun=values), zero.history._replace(fun=history)
+    minima = zero.minima._replace(x=rows, fun=values)
+    history = zero.history._replace(fun=history)
     tangent = dataclasses.replace(zero, x=x, fun=fun, aux=aux, minima=minima, history=history)
     return _attach(variables, family, *primals), tangent
 

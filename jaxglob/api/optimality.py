@@ -100,7 +100,8 @@ def find_slope(problem: Problem, minimum: Face, motion: Motion) -> Slope:
         face, is_minimum = _polished(problem, start)
         # From a saddle the steps lead far away.
         is_minimum &= jnp.all(jnp.abs(face.x - minimum.x) <= 100 * nudge * problem.length)
-        system, anywhere = system_at(family, face, parameters), face.along(pattern((size,), space.dtype))
+        system = system_at(family, face, parameters)
+        anywhere = face.along(pattern((size,), space.dtype))
         drift = scaled_gradient(
             family, face, functools.partial(_rate, problem, face, motion), jnp.concatenate(face.pair)
         )
@@ -172,9 +173,13 @@ def _polished(problem: Problem, start: Face) -> Verdict:
 
     def advance(old: _Newton) -> _Newton:
         face = face_at(problem, start.held, start.kinks, old.x)
-        system, gradient = system_at(family, face, parameters), scaled(face.scale, face.gradient)
-        slope, gaps = face.along(gradient), scaled(face.weight, face.constraints)
-        error, stiffness, sizes = jnp.abs(slope), system.stiffness, face.spread(jnp.abs(gradient))
+        system = system_at(family, face, parameters)
+        gradient = scaled(face.scale, face.gradient)
+        slope = face.along(gradient)
+        gaps = scaled(face.weight, face.constraints)
+        error = jnp.abs(slope)
+        stiffness = system.stiffness
+        sizes = face.spread(jnp.abs(gradient))
         floor = rounding * (stiffness + sizes)
         step = system.solve(jnp.concatenate([slope, gaps]), 2 * floor / ROUNDINGS, MOST_PRODUCTS).step
         # An adaptive solver's gradient is far rougher than rounding. The value tells if a length is much too long.
@@ -186,10 +191,12 @@ def _polished(problem: Problem, start: Face) -> Verdict:
         is_exact = jnp.all(jnp.maximum(error, old.least) <= floor) & jnp.all(jnp.abs(gaps) <= rounding)
         is_over = is_exact | (old.steps == MOST_STEPS) | ~jnp.isfinite(step).all()
         is_over |= ~_is_feasible(problem, face, face.weight == 0)
-        x, least = face.x - face.scale * step[: space.size], jnp.minimum(old.least, error)
+        x = face.x - face.scale * step[: space.size]
+        least = jnp.minimum(old.least, error)
         return _Newton(old.steps + 1, face, x, least, tolerance, has_converged & (old.steps > 0), is_over)
 
-    no, unknown = jnp.bool_(False), jnp.full_like(start.x, jnp.inf)
+    no = jnp.bool_(False)
+    unknown = jnp.full_like(start.x, jnp.inf)
     first = _Newton(jnp.int32(0), start, start.x, unknown, unknown, no, no)
     _, face, _, _, tolerance, has_converged, _ = lax.while_loop(lambda old: ~old.is_over, advance, first)
     is_held = ~jnp.concatenate(pulls_away(problem, face, tolerance.max())).any()
@@ -212,7 +219,8 @@ def _lies_below(problem: Problem, face: Face, start: Face, tolerance: jax.Array)
         both = jnp.concatenate([x, face.multipliers])
         return height((x, face.multipliers)), scaled_gradient(family, face, height, both)[: space.size]
 
-    aside, way = problem.resolution * pattern(face.x.shape, space.dtype), start.x - face.x
+    aside = problem.resolution * pattern(face.x.shape, space.dtype)
+    way = start.x - face.x
     steps = jnp.stack([0 * way, aside, WIDENING * aside, way / 4, way / 2, 3 * way / 4, way])
     values, slopes = lax.map(look, space.project(face.x[None] + steps))
     # On a tie, as in maximum(x, -x), JAX's slope is the mean of both sides, and may be zero by chance.

@@ -140,7 +140,8 @@ def _read_workers(workers: Any) -> Any:
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
-    known, accepted = parameter_names(minimize)[:-1], {}
+    known = parameter_names(minimize)[:-1]
+    accepted = {}
     # A later SciPy may pass new arguments, which are None unless the user gave them.
     for given, value in ((name, value) for name, value in options.items() if value is not None):
         name = _SCIPY_NAMES.get(given, given)

@@ -58,7 +58,8 @@ def stationary(family: Family, face: Face, is_strict: jax.Array, parameters: Any
 def _stationary_jvp(family: Family, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
     face, is_strict, parameters = primals
     pair = stationary(family, *primals)  # so that higher derivatives follow it too
-    both, size = jnp.concatenate(pair), len(face.x)
+    both = jnp.concatenate(pair)
+    size = len(face.x)
 
     def solve(product: Operator, sides: jax.Array) -> jax.Array:
         step, has_converged, is_met = _system(family, face, product).solve(sides)
@@ -124,7 +125,8 @@ def _residual(family: Family, face: Face, parameters: Any, both: jax.Array) -> j
 
 def _product(family: Family, face: Face, parameters: Any, both: jax.Array) -> Operator:
     """The system's matrix times a step, in scaled units."""
-    residual, units = functools.partial(_residual, family, face, parameters), _units(face)
+    residual = functools.partial(_residual, family, face, parameters)
+    units = _units(face)
     if family.forward:
         return lambda step: jax.jvp(residual, (both,), (units * step,))[1]
     # The matrix is symmetric, and reverse mode also passes through a custom_vjp, as in ODE solvers.

@@ -42,12 +42,14 @@ class HostModel:
     ) -> None:
         """`least_shares` are the shortest steps for differences, as shares of the variables' lengths."""
         self._objective, self._args, self._forms, self._data = objective, args, forms, data
-        self._variables, self._box, self._space = variables, box, Space.unpack(variables, box)
+        self._variables, self._box = variables, box
+        self._space = Space.unpack(variables, box)
         self._fun = _as_box(objective.fun.value, BlackBox(objective.fun.value))
         self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
         self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
         self.boxes = [self._fun, *self._constraints, *([self._jac] if self._jac else [])]
-        self._least_shares, self._checks_memory = least_shares, True
+        self._least_shares = least_shares
+        self._checks_memory = True
         self._output_eps = 0.0
         """The precision of the functions, if one has returned a dtype that is narrower than that of the variables."""
         self.equality = self._find_equalities()
@@ -95,7 +97,8 @@ class HostModel:
             slopes = self._objective.residual_jacobian(gradient, output, layout, np)
             with np.errstate(all="ignore"):
                 gradient, curvature = normal_equations(residuals, slopes)
-        constraints, jacobian = self._constraint_values(returned), np.zeros((self.equality.size, x.size))
+        constraints = self._constraint_values(returned)
+        jacobian = np.zeros((self.equality.size, x.size))
         for i, coordinate in self._differences(x):
             nearby = self._constraint_values(returned)
             with np.errstate(invalid="ignore", over="ignore"):
@@ -168,7 +171,8 @@ class HostModel:
         """`moved`, as in `Rows`, with steps that suit the digits of the functions."""
         if self._least_shares is None and not self._output_eps:
             return moved
-        lengths, count = lengths_at(self._space, x), moved.shape[1]
+        lengths = lengths_at(self._space, x)
+        count = moved.shape[1]
         steps = np.abs(moved[:, 0] - x)
 
         def step_for(eps: float) -> np.ndarray:

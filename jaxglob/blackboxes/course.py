@@ -45,14 +45,16 @@ class _Job(NamedTuple):
 
 class BlackBoxCourse(SheetCourse):
     def __init__(self, plan: Plan, settings: Settings, model: HostModel, batch_size: int | None) -> None:
-        self._model, self._workers = model, Workers(model.boxes)
+        self._model = model
+        self._workers = Workers(model.boxes)
         self._capacity = self._workers.capacity and (
             batch_size or max(1, min(self._workers.capacity, SENT_COORDINATES // plan.variables.layout.size))
         )
         self._jobs: dict[int, _Job] = {}
         self._ready: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._differences = Differences() if plan.least_squares and plan.difference_points else None
-        self._deadline, self._longest_call = math.inf, 0.0
+        self._deadline = math.inf
+        self._longest_call = 0.0
         super().__init__(plan, settings)
 
     def advance(self, deadline: float = math.inf) -> None:

@@ -38,9 +38,11 @@ class ProcessPool:
     """A thread for each process waits for its replies. Messages are those of `remote.serve`."""
 
     def __init__(self, count: int, environment: dict[str, str]) -> None:
-        self._threads, self._environment = ThreadPoolExecutor(count, "jaxglob"), environment
+        self._threads = ThreadPoolExecutor(count, "jaxglob")
+        self._environment = environment
         self._workers: dict[int, _Worker] = {}
-        self._lock, self._closed = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._closed = False
 
     def submit(self, message: bytes, timeout: float | None) -> Future[bytes]:
         return self._threads.submit(self._run, message, timeout or math.inf)
@@ -80,7 +82,8 @@ class _Worker:
         self._process.start()
         theirs.close()
         watched.close()
-        self.is_alive, self._killing = self._process.is_alive, threading.Lock()
+        self.is_alive = self._process.is_alive
+        self._killing = threading.Lock()
 
     def call(self, message: bytes, timeout: float) -> bytes:
         """The time runs from when the function is loaded, so that slow imports make no point bad."""
@@ -134,7 +137,8 @@ class _Worker:
 
 class _ByValue:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._pickled = function, cloudpickle.dumps(function)
+        self._function = function
+        self._pickled = cloudpickle.dumps(function)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._function(*arguments)

@@ -59,7 +59,8 @@ def change_at_best(
 
     It takes one call if they are the same. `history` has earlier values, which show the size of the terms.
     """
-    eps, found = float(np.finfo(x.dtype).eps), evaluate(x)
+    eps = float(np.finfo(x.dtype).eps)
+    found = evaluate(x)
     terms = np.ones_like(stored)
     terms[0] = min(1, np.abs(history[np.isfinite(history)]).max(initial=0))
     rounding = eps * (64 * np.abs(stored) + 1024 * terms)

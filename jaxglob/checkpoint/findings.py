@@ -25,7 +25,8 @@ _ITERATIONS = ("nit", "launched", "started", "generations", "progress.generation
 
 def stored_findings(driver: Driver, run: Run) -> Arrays:
     result = result_of(driver, run)
-    count, hits = result.minima.count, result.info.get("hits", np.zeros(CAPACITY, np.int32))
+    count = result.minima.count
+    hits = result.info.get("hits", np.zeros(CAPACITY, np.int32))
     minima = {"x": result.minima.x[:count], "value": result.minima.fun[:count], "hits": hits[:count]}
     counts = {
         "nit": result.nit,
@@ -43,7 +44,8 @@ def salvaged(driver: Driver, blank: Run, arrays: Arrays) -> Run:
     if "counts.nit" not in arrays:
         arrays = arrays | _counts_of_first_format(driver, arrays)
     ledger = storage.filled("best", blank.ledger, arrays)
-    task, method = driver.task_at(ledger), driver.method
+    task = driver.task_at(ledger)
+    method = driver.method
     best = ledger.best(task)._replace(x=driver.coordinates.to_search(ledger.x))
     # As with `starts=`, a method that follows one path takes it up at the best point.
     x0 = task.space.x0 if method.searches_starts() or best.value == np.inf else best.x
@@ -60,13 +62,15 @@ def salvaged(driver: Driver, blank: Run, arrays: Arrays) -> Run:
 
 
 def _minima(driver: Driver, arrays: Arrays) -> Archive:
-    empty, rows = Archive.empty(driver.task.space), np.arange(len(arrays["minima.value"]))
+    empty = Archive.empty(driver.task.space)
+    rows = np.arange(len(arrays["minima.value"]))
     points = driver.coordinates.to_search(arrays["minima.x"])
     return Archive(put(empty.x, rows, points), put(empty.value, rows, arrays["minima.value"]))
 
 
 def _tally(driver: Driver, ledger: Ledger, arrays: Arrays) -> Tally:
-    space, hits = driver.task.space, arrays["minima.hits"]
+    space = driver.task.space
+    hits = arrays["minima.hits"]
     tally = Tally.empty(space)._replace(searches=arrays["counts.searches"][()])
     if not hits.any():
         return tally

@@ -25,7 +25,8 @@ Identity = dict[str, str]
 
 def identify_search(plan: Plan, settings: Settings) -> Identity:
     """All that steers a search, apart from the functions. The budget and the target only end it."""
-    variables, box = plan.variables, Box.of(settings.box)
+    variables = plan.variables
+    box = Box.of(settings.box)
     return {
         "dtype": settings.box.dtype.name,
         "the shape of x": digest(variables.layout.bare(map(str, variables.layout.shapes))),
@@ -59,7 +60,8 @@ def identify_functions(
 def differing_part(stored: Identity, given: Identity) -> str | None:
     """In words, the first part in which they differ."""
     for part in stored | given:
-        old, new = stored.get(part, "absent"), given.get(part, "absent")
+        old = stored.get(part, "absent")
+        new = given.get(part, "absent")
         if old != new:
             return part if old.startswith("#") or new.startswith("#") else f"{part} ({old}, not {new})"
     return None

@@ -93,7 +93,8 @@ class Checkpoint:
         *,
         exclusive: bool = False,
     ) -> None:
-        self._path, self._settings = _read_path(path), settings
+        self._path = _read_path(path)
+        self._settings = settings
         self._identity = identify_search(plan, settings) | functions
         self._program = program or {}
         # A finished run can still be read from a folder in which nothing can be saved.
@@ -142,14 +143,16 @@ class Checkpoint:
             return 0
         if difference := search.difference(arrays):
             raise self._other_problem(difference)
-        blank, version = search.run, storage.from_json(arrays["header"]).get("state")
+        blank = search.run
+        version = storage.from_json(arrays["header"]).get("state")
         if version != STATE_VERSION or not search.restore(arrays):
             search.restart(salvaged(search.driver, blank, arrays), arrays)
         return int(arrays["best.nfev"])
 
     def _read(self) -> Arrays:
         arrays = storage.read(self._path)
-        header, nfev = storage.from_json(arrays["header"]), int(arrays["best.nfev"])
+        header = storage.from_json(arrays["header"])
+        nfev = int(arrays["best.nfev"])
         if part := differing_part(header["identity"], self._identity):
             raise self._other_problem(f"it differs in {part}")
         if changed := changed_part(header.get("program", {}), self._program):

@@ -128,7 +128,8 @@ def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def _boxes(problem: Problem, starts: dict[str, Any]) -> dict[str, Any]:
     """What the options and the problem came to, with a row for each variable."""
-    own, region = np.column_stack([problem.lower, problem.upper]), starts.get("start_region")
+    own = np.column_stack([problem.lower, problem.upper])
+    region = starts.get("start_region")
     if region is not None:
         region = np.column_stack([region.lower, region.upper])
     return {

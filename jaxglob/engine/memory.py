@@ -67,7 +67,8 @@ def check_residuals(
 def check_hessian(on_accelerator: bool, size: int, dtype: np.dtype, is_constrained: bool) -> None:
     """Refuse errors whose Hessian cannot be inverted. The projections of constraints take as much again."""
     needed = HESSIAN_COPIES * (1 + is_constrained) * size**2 * dtype.itemsize
-    purpose, advice = f"to invert the Hessian of {size:,} variables", "Pass a function of fewer variables"
+    purpose = f"to invert the Hessian of {size:,} variables"
+    advice = "Pass a function of fewer variables"
     _require(on_accelerator, "uncertainty needs about", needed, purpose, advice)
 
 
@@ -148,7 +149,8 @@ def _cgroup_limits() -> Iterator[Limit]:
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        name, inner = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        inner = Path(group.lstrip("/"))
         for folder in (inner, *inner.parents):
             with contextlib.suppress(OSError, ValueError):  # No such file, or "max".
                 size = int((CGROUP_ROOT / controllers / folder / name).read_text())

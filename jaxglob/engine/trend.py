@@ -38,7 +38,8 @@ class Trend(NamedTuple):
 
     def moved_to(self, space: Space, distance: Array, value: Array) -> "Trend":
         """With a new best point at this distance, whose value is infinite if it is infeasible."""
-        xp, largest = space.xp, float(np.finfo(space.dtype).max)
+        xp = space.xp
+        largest = float(np.finfo(space.dtype).max)
         change = xp.where(distance > self.distance, 1, -RETREAT)
         is_moving = xp.abs(distance - self.distance) > space.eps**0.5 * distance
         escapes = xp.minimum(xp.maximum(self.escapes + change, 0), 3 * MANY) * is_moving

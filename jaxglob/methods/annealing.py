@@ -102,7 +102,8 @@ class Annealing(Method):
     chains: int | None = option(default=None, static=True, at_least=1)
 
     def init(self, task: Task, key: Array) -> State:
-        xp, space, count = task.xp, task.space, self.chains or task.width(1, 32)
+        xp, space = task.xp, task.space
+        count = self.chains or task.width(1, 32)
         count = max(count, space.opening_rows)
         key, draw = random.split(key)
         x = space.from_unit(random.uniform(draw, (count, space.size), space.dtype))
@@ -135,7 +136,8 @@ class Annealing(Method):
 
     def accept(self, task: Task, state: State, reply: Reply) -> State:
         key, draw = random.split(state.key)
-        xp, chains, energy = task.xp, state.chains, self._energy(task, reply)
+        xp, chains = task.xp, state.chains
+        energy = self._energy(task, reply)
         rise = xp.where(energy > chains.energy, energy - chains.energy, 0)
         allowed_rise = -chains.temperature * xp.log(random.uniform(draw, rise.shape, rise.dtype))
         accepted = reply.live & ((rise == 0) | (rise < allowed_rise))
@@ -152,7 +154,9 @@ class Annealing(Method):
 
     def turn(self, task: Task, state: State) -> State:
         """After a walk, cool and begin the local searches. After those, record their minima."""
-        xp, walked, cooled = task.xp, state.moves > 0, self._cooled(task, state)
+        xp = task.xp
+        walked = state.moves > 0
+        cooled = self._cooled(task, state)
         chains = select(walked, cooled, state.chains)
         turned = state._replace(
             stage=xp.where(chains.running.any(), WALK, FINISHED),
@@ -181,7 +185,8 @@ class Annealing(Method):
         assert self.local is not None
         lanes = Lanes.of(task, self.local).advance(state.lanes, reply)
         lanes = abandon(lanes, lanes.steps >= self.max_steps)
-        xp, chains, energy = task.xp, state.chains, self._energy(task, reply)
+        xp, chains = task.xp, state.chains
+        energy = self._energy(task, reply)
         arrived = (energy < xp.inf) & (lanes.x == reply.x).all(axis=1)
         fall = xp.where(arrived & (chains.energy < xp.inf), chains.energy - energy, 0)
         chains = select(arrived, chains._replace(x=reply.x, energy=energy, drop=chains.drop + fall), chains)
@@ -225,7 +230,8 @@ def neighbours(space: Space, key: Array, x: Array, grid_step: float) -> Array:
 
 def generous_neighbours(space: Space, key: Array, x: Array, grid_step: float) -> Array:
     """Moves in proportion to the point, of which some leap to another magnitude."""
-    xp, (move_key, leap_key, turn_key) = space.xp, random.split(key, 3)
+    xp = space.xp
+    move_key, leap_key, turn_key = random.split(key, 3)
     lengths = xp.where(space.generous, space.length(x), space.scale)
     draws = random.uniform(random.split(move_key, len(x)), (2, space.size), x.dtype)
     near = _moved(space.measured_by(lengths), x, grid_step, draws[:, 0], draws[:, 1])
@@ -236,7 +242,8 @@ def generous_neighbours(space: Space, key: Array, x: Array, grid_step: float) ->
 
 def _moved(space: Space, x: Array, grid_step: float, length: Array, coin: Array) -> Array:
     """With two uniform draws for each coordinate: how far it moves, and whether and which way."""
-    xp, step = space.xp, grid_step * space.scale
+    xp = space.xp
+    step = grid_step * space.scale
     if space.integer is not None:
         step = xp.where(space.integer, xp.maximum(xp.round(step), 1), step)
     # Rounding must not turn 500 steps into 499.

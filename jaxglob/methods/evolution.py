@@ -132,7 +132,8 @@ class Evolution(Method):
         return Report(state.progress.generations)
 
     def _recombined(self, key: Array, members: Members) -> tuple[Array, Array]:
-        xp, (shuffling, tossing) = namespace(key), random.split(key)
+        xp = namespace(key)
+        shuffling, tossing = random.split(key)
         lots = random.uniform(shuffling, (self.population,), np.float32)
         couples = xp.argsort(lots, stable=True)[: 2 * self._couples].reshape(2, -1)
         # The best member stands in for a bad one, which has nothing to pass on.

@@ -27,7 +27,8 @@ class Coding(NamedTuple):
     @classmethod
     def of(cls, space: Space, bits: int) -> "Coding":
         """The bounds, or where one is infinite the side of the start region, widened to hold `x0`."""
-        xp, x0 = space.xp, space.start_lower if space.x0 is None else space.x0
+        xp = space.xp
+        x0 = space.start_lower if space.x0 is None else space.x0
         lower = xp.where(xp.isfinite(space.lower), space.lower, xp.minimum(space.start_lower, x0))
         upper = xp.where(xp.isfinite(space.upper), space.upper, xp.maximum(space.start_upper, x0))
         # An integer or fixed variable needs only enough bits to count its values.
@@ -62,7 +63,8 @@ class Coding(NamedTuple):
 
     def _zoomed(self, warp: Callable[[Array, Array], Array], rows: Array) -> Array:
         """`warp` applied to the zoomed variables."""
-        xp, is_zoomed = namespace(rows), self.zoom > 0
+        xp = namespace(rows)
+        is_zoomed = self.zoom > 0
         knee = xp.where(is_zoomed, self.zoom, 1)
         return when(is_zoomed.any(), lambda: xp.where(is_zoomed, warp(rows, knee), rows), rows)
 
@@ -115,7 +117,8 @@ class Genetic(Method):
     patience: int = option(default=200, at_least=1)
 
     def init(self, task: Task, key: Array) -> State:
-        space, coding = task.space, Coding.of(task.space, self.bits)
+        space = task.space
+        coding = Coding.of(task.space, self.bits)
         key, draw = random.split(key)
         x = space.from_unit(random.uniform(draw, (self.population, space.size), space.dtype))
         x = x if space.x0 is None else put(x, 0, space.x0)
@@ -132,10 +135,12 @@ class Genetic(Method):
         return state, Query(state.coding.decode(state.genes), state.changed)
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
-        xp, (key, wheel, cuts, flips) = task.xp, random.split(state.key, 4)
+        xp = task.xp
+        key, wheel, cuts, flips = random.split(state.key, 4)
         values = xp.where(reply.live, reply.value, state.values)
         violations = xp.where(reply.live, reply.violation, state.violations)
-        best, rows = best_row(values, violations), xp.arange(self.population, dtype=np.int32)
+        best = best_row(values, violations)
+        rows = xp.arange(self.population, dtype=np.int32)
         chosen = xp.where(rows == 0, best, roulette(wheel, fitness(task, values, violations)))
         parents = state.genes[chosen]
         children = crossed(cuts, parents, state.coding, self.crossover)
@@ -165,7 +170,8 @@ class Genetic(Method):
 
 def fitness(task: Task, values: Array, violations: Array) -> Array:
     """Positive weights of at most about 1, larger for the better rows and next to nothing for the bad."""
-    xp, good = task.xp, violations < np.inf
+    xp = task.xp
+    good = violations < np.inf
     # Halves cannot overflow when they are subtracted.
     costs = ranks(values, violations).astype(values.dtype) if task.constrained else values / 2
     leads = xp.where(good, xp.where(good, costs, -np.inf).max() - costs, 0)
@@ -183,7 +189,8 @@ def roulette(key: Array, weights: Array) -> Array:
 def crossed(key: Array, genes: Array, coding: Coding, chance: float) -> Array:
     """Pair neighbouring rows, which selection has put in random order, and swap their tails after a cut."""
     xp = namespace(genes)
-    rows, ends = xp.arange(len(genes), dtype=np.int32), xp.cumsum(coding.bits, dtype=np.int32)
+    rows = xp.arange(len(genes), dtype=np.int32)
+    ends = xp.cumsum(coding.bits, dtype=np.int32)
     mating, cutting = random.split(key)
     mates = (random.uniform(mating, rows.shape, coding.lower.dtype) < chance)[rows >> 1]
     cut = 1 + random.integers(cutting, rows.shape, xp.maximum(ends[-1] - 1, 1))[rows >> 1]

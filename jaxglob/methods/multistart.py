@@ -66,7 +66,8 @@ class Multistart(Method):
         xp, space = task.xp, task.space
         numbers = ended + xp.arange(self.lanes or task.width(4, 256), dtype=np.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
-        lanes, unknown = abandon(lanes, ~self._wanted(task, numbers)), xp.full_like(lanes.value, xp.inf)
+        lanes = abandon(lanes, ~self._wanted(task, numbers))
+        unknown = xp.full_like(lanes.value, xp.inf)
         started = ended + searching(lanes).sum()
         return State(
             DESCEND, key, lanes, started, Archive.empty(space), Tally.empty(space), unknown[0], unknown
@@ -83,7 +84,8 @@ class Multistart(Method):
         return state, trials(state.lanes)
 
     def tell(self, task: Task, state: State, reply: Reply) -> State:
-        xp, lanes = task.xp, self._lanes(task).advance(state.lanes, reply)
+        xp = task.xp
+        lanes = self._lanes(task).advance(state.lanes, reply)
         lanes = abandon(lanes, lanes.steps >= self.max_steps)
         one_ended = (reply.live & ~searching(lanes)).any()
         start_values = xp.where(lanes.steps == 1, lanes.value, state.start_values)
@@ -96,7 +98,9 @@ class Multistart(Method):
         )
 
     def refill(self, task: Task, state: State) -> State:
-        xp, ended, state = task.xp, ~searching(state.lanes), _tallied(task, state)
+        xp = task.xp
+        ended = ~searching(state.lanes)
+        state = _tallied(task, state)
         numbers = state.started + ended.cumsum() - 1
         chosen = ended & self._wanted(task, numbers)
         # A lane that stays idle must not be counted again.
@@ -136,7 +140,8 @@ def _tallied(task: Task, state: State) -> State:
     xp, space, lanes = task.xp, task.space, state.lanes
     minima, is_replaced = state.minima.add_tracking(space, lanes.x, minimum_values(lanes))
     best = minima.value.min()
-    level, has_ended = level_of(space, best, state.lowest_start), ~searching(lanes) & (lanes.steps > 0)
+    level = level_of(space, best, state.lowest_start)
+    has_ended = ~searching(lanes) & (lanes.steps > 0)
     values = xp.where(has_ended, counted_values(lanes.value, lanes.violation), xp.inf)
     tally = state.tally.following(is_replaced, best, level).counting(
         space, minima, lanes.x, values, best, level

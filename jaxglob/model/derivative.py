@@ -29,7 +29,8 @@ class Derivative:
             return back(jnp.zeros_like(y) + cotangent)[0], aux
 
         like = x if forward else jax.eval_shape(function, inputs, x)[0]
-        self._forward, self._seed = forward, jax.ShapeDtypeStruct(like.shape, like.dtype)
+        self._forward = forward
+        self._seed = jax.ShapeDtypeStruct(like.shape, like.dtype)
         self._closed, shapes = jax.make_jaxpr(push if forward else pull, return_shape=True)(
             inputs, x, self._seed
         )

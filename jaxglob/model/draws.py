@@ -44,7 +44,8 @@ def refuse_draws(first: Trace, trace_again: Callable[[], Trace]) -> None:
 
 def _read(part: Traced) -> tuple[str, list[Any]]:
     """The operations and the numbers that lead to the first output. An aux or a log may count the calls."""
-    jaxpr, equations = part.closed.jaxpr, []
+    jaxpr = part.closed.jaxpr
+    equations = []
     needed = set(variables_in(jaxpr.outvars[:1]))
     for equation in reversed(jaxpr.eqns):
         if not needed.isdisjoint(equation.outvars):

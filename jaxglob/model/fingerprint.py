@@ -28,7 +28,8 @@ class Contents:
     """What some arrays held when it was made."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
-        self.arrays, self.key = arrays, tuple(map(_content, arrays))
+        self.arrays = arrays
+        self.key = tuple(map(_content, arrays))
 
     def are_unchanged(self) -> bool:
         return tuple(map(_content, self.arrays)) == self.key

@@ -45,7 +45,8 @@ def run_guarded(closed: Any, operands: Sequence[Any], forward: bool, may_be_pole
 
 def is_harmless(equation: JaxprEqn) -> bool:
     """Whether a program of only such operations has a finite derivative wherever its value is finite."""
-    name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
+    name = equation.primitive.name
+    outputs = [variable.aval for variable in equation.outvars]
     if name == "integer_pow":
         return equation.params["y"] > 0
     if name == "div":
@@ -83,13 +84,15 @@ class _Interpreter:
     def run(self, closed: Any, flags: Flags, *operands: Any) -> list[Any]:
         jaxpr = closed.jaxpr
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *operands), strict=True))
-        carriers, risky = self._flow(jaxpr, flags), set[Var]()
+        carriers = self._flow(jaxpr, flags)
+        risky = set[Var]()
 
         def read(atom: Any) -> Any:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            reads, arrays = _flags(equation.invars, carriers), list(map(read, equation.invars))
+            reads = _flags(equation.invars, carriers)
+            arrays = list(map(read, equation.invars))
             outputs = self._apply(equation, reads, *arrays)
             if not any(reads):
                 if not is_harmless(equation) or any(_flags(equation.invars, risky)):
@@ -134,7 +137,8 @@ class _Interpreter:
 
     def _inner_flags(self, equation: JaxprEqn, flags: Flags) -> Flags:
         """Those of the body's inputs. In a loop, what a round flags is flagged in all rounds."""
-        (body, *_), (first, count) = _bodies(equation), _carry(equation)
+        body, *_ = _bodies(equation)
+        first, count = _carry(equation)
         inner = list(flags[_skipped(equation) :])
         while count:
             before = inner[first : first + count]
@@ -215,7 +219,8 @@ def _scan(equation: JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[
 
 
 def _while(equation: JaxprEqn, runs: list[Any], operands: Sequence[Any]) -> list[Any]:
-    skipped, condition = _skipped(equation), jaxpr_as_fun(equation.params["cond_jaxpr"])
+    skipped = _skipped(equation)
+    condition = jaxpr_as_fun(equation.params["cond_jaxpr"])
     first = skipped + _carry(equation)[0]
     return lax.while_loop(
         lambda carry: condition(*operands[:skipped], *carry)[0],

@@ -18,7 +18,9 @@ class _CheckedIndices(contextlib.AbstractContextManager[None]):
     """JAX offers the setting only for the whole process, so it stays on until the last thread has left."""
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._before = threading.Lock(), 0, False
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._before = False
 
     def __enter__(self) -> None:
         with self._lock:
@@ -42,12 +44,15 @@ def check_given_indices(closed: Any, numbers: list[Any]) -> None:
     """Refuse `x[groups]` too, for indices that a function of x and `numbers` closed over or got as arguments."""
     jaxpr = closed.jaxpr
     given = dict(zip((*jaxpr.constvars, *jaxpr.invars[1:]), (*closed.consts, *numbers), strict=True))
-    variables, shifted = {jaxpr.invars[0]}, set()
+    variables = {jaxpr.invars[0]}
+    shifted = set()
     for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, variables_in(equation.invars)
+        name = equation.primitive.name
+        inputs = variables_in(equation.invars)
         if not inputs or not equation.outvars:
             continue
-        first, output = inputs[0], equation.outvars[0]
+        first = inputs[0]
+        output = equation.outvars[0]
         if first in variables and name in ("slice", "reshape"):
             variables.add(output)
         elif first in given and name in _RESHAPES:

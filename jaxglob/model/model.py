@@ -57,9 +57,11 @@ class Model:
     """It holds the traced programs, and neither the user's functions nor their data."""
 
     def __init__(self, trace: Trace, objective: Objective) -> None:
-        self.equality, self.least_squares = trace.equality, objective.vector is not None
+        self.equality = trace.equality
+        self.least_squares = objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
-        self.aux_shapes, self.has_complex_values = trace.objective.shapes[2], trace.has_complex_values
+        self.aux_shapes = trace.objective.shapes[2]
+        self.has_complex_values = trace.has_complex_values
         self.rows: int = trace.objective.shapes[0].size
         """The number of residuals, or else 1."""
         self.programs: dict[Any, Any] = {}
@@ -147,13 +149,15 @@ class Model:
         self._differentiated = self._differentiate(True)
 
     def _trace_derivatives(self) -> None:
-        objective, constraints, forward = self._objective, self._constraints, self.mode == "forward"
+        objective, constraints = self._objective, self._constraints
+        forward = self.mode == "forward"
 
         def value_of(inputs: Inputs, x: jax.Array) -> tuple[jax.Array, Any]:
             value, _, aux, output = objective(inputs, x)
             return value, (value, aux, output if self.least_squares else None)
 
-        shapes, self._slopes = (self._inputs, self._point), {}
+        shapes = (self._inputs, self._point)
+        self._slopes = {}
         try:
             if self.mode != "given":
                 self._slopes["objective"] = Derivative(value_of, *shapes, forward)
@@ -208,7 +212,9 @@ class Model:
         if self.equality:
             constraints_modes.append(not self._constraints_forward)
         for mode, constraints_forward in itertools.product(modes, constraints_modes):
-            self.mode, self.price, self._constraints_forward = mode, prices[mode], constraints_forward
+            self.mode = mode
+            self.price = prices[mode]
+            self._constraints_forward = constraints_forward
             with contextlib.suppress(TypeError, ValueError, NotImplementedError, RuntimeError):
                 self._trace_derivatives()
                 return
@@ -227,9 +233,11 @@ def normal_equations(residuals: Array, jacobian: Array) -> tuple[Array, Array]:
 
 def _hoisted(trace: Trace, part: Traced) -> Callable[[Inputs, jax.Array], Any]:
     """`part` as a function that reads its constants from the inputs, and so keeps none of them."""
-    count, earlier = len(trace.numbers), next(i for i, other in enumerate(trace.parts) if other is part)
+    count = len(trace.numbers)
+    earlier = next(i for i, other in enumerate(trace.parts) if other is part)
     start = count + sum(len(other.closed.consts) for other in trace.parts[:earlier])
-    stop, structure = start + len(part.closed.consts), jax.tree.structure(part.shapes)
+    stop = start + len(part.closed.consts)
+    structure = jax.tree.structure(part.shapes)
     closed = jax.make_jaxpr(functools.partial(eval_jaxpr, part.closed.jaxpr))(
         list(map(jax.typeof, part.closed.consts)), *part.closed.in_avals
     )

@@ -114,7 +114,8 @@ def _holds_rounded_dates(array: Any, xp: ModuleType, may_be_level: bool = False)
     is_finite = xp.isfinite(rows)
     low, high = xp.where(is_finite, rows, np.inf).min(axis=1), xp.where(is_finite, rows, -np.inf).max(axis=1)
     with np.errstate(invalid="ignore", over="ignore"):
-        error, spread = xp.spacing(xp.minimum(xp.abs(low), xp.abs(high))) / 2, high - low
+        error = xp.spacing(xp.minimum(xp.abs(low), xp.abs(high))) / 2
+        spread = high - low
         return xp.any(
             (error >= DATE_ROUNDING) & (error > MOST_LOST_OF_A_DATE * spread) & ((spread > 0) | may_be_level)
         )

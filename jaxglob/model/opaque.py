@@ -92,7 +92,8 @@ def callback_key(callback: Any, depth: int = 0) -> Any:
 
     So a closure must have the same variables, and not just equal values in them.
     """
-    kind, key = type(callback), functools.partial(callback_key, depth=depth + 1)
+    kind = type(callback)
+    key = functools.partial(callback_key, depth=depth + 1)
     if callback is None or kind in (bool, int, str, jax.tree_util.PyTreeDef):
         return kind, callback
     if kind is float:
@@ -109,7 +110,8 @@ def callback_key(callback: Any, depth: int = 0) -> Any:
         return kind, *(key(getattr(callback, field.name)) for field in dataclasses.fields(callback))
     if kind is not types.FunctionType:
         return Same(callback)
-    code, cells = Same(callback.__code__), callback.__closure__ or ()
+    code = Same(callback.__code__)
+    cells = callback.__closure__ or ()
     # Not `__module__`, which a decorator copies from the function that it wraps.
     module = callback.__globals__.get("__name__", "")
     if module == "equinox._errors":

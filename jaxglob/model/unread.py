@@ -17,7 +17,8 @@ def unread_leaves(trace: Trace, layout: Layout) -> set[int]:
     is_read = np.zeros(layout.size, bool)
     for part in filter(None, (trace.objective, trace.constraints)):
         jaxpr = part.closed.jaxpr
-        x, read = jaxpr.invars[0], _read(jaxpr, [i == 0 for i in range(len(jaxpr.outvars))])
+        x = jaxpr.invars[0]
+        read = _read(jaxpr, [i == 0 for i in range(len(jaxpr.outvars))])
         if x not in read:
             continue
         readers = [equation for equation in jaxpr.eqns if x in variables_in(equation.invars)]
@@ -34,7 +35,8 @@ def _read(jaxpr: Jaxpr, wanted: list[bool]) -> set[Var]:
     """The variables on which the `wanted` outputs depend."""
     read = set(variables_in(atom for atom, is_wanted in zip(jaxpr.outvars, wanted, strict=True) if is_wanted))
     for equation in reversed(jaxpr.eqns):
-        name, outputs = equation.primitive.name, [variable in read for variable in equation.outvars]
+        name = equation.primitive.name
+        outputs = [variable in read for variable in equation.outvars]
         # What is written to a reference or to the host may come back by another way.
         has_effects = bool(equation.effects) and not name.startswith("debug")
         if name != "stop_gradient" and (any(outputs) or has_effects):
@@ -46,7 +48,8 @@ def _read(jaxpr: Jaxpr, wanted: list[bool]) -> set[Var]:
 def _inputs_read(equation: JaxprEqn, outputs: list[bool]) -> list[bool]:
     """Other rules of differentiation are not looked into: they may restore what their function stops."""
     name, params = equation.primitive.name, equation.params
-    inner, count = list(jaxprs_in_params(params)), len(equation.invars)
+    inner = list(jaxprs_in_params(params))
+    count = len(equation.invars)
     flags: list[bool] = []
     if name in _CALLS or is_checkpointed_loop(equation) or follows_checkpointed_loop(equation):
         flags = _inputs_of(inner[0], outputs)

@@ -73,7 +73,8 @@ class Magnitudes(NamedTuple):
         integer: np.ndarray | None,
     ) -> "Magnitudes":
         """For a finite region, which was given where it is `boxed` and was guessed elsewhere. `x0` may be 0."""
-        xp, width = namespace(lower), upper - lower
+        xp = namespace(lower)
+        width = upper - lower
         size = xp.maximum(xp.maximum(lower, -upper), 1)
         is_huge, is_distant = width >= HUGE, width >= ENDLESS
         # Zero has no size, and a start on a limit only repeats the limit.
@@ -147,7 +148,8 @@ class Ruler(NamedTuple):
     @classmethod
     def of(cls, magnitudes: Magnitudes, scale: Array, width: Array, integer: np.ndarray | None) -> "Ruler":
         """For the width of the start region, and that of the bounds."""
-        xp, is_doubted = namespace(scale), magnitudes.suspect | magnitudes.positive
+        xp = namespace(scale)
+        is_doubted = magnitudes.suspect | magnitudes.positive
         stays_inside = is_doubted & ~magnitudes.distant
         floors = xp.stack([2 * REACH * magnitudes.size, LEAST_SHARE * magnitudes.upper])
         applies = xp.stack([magnitudes.suspect, magnitudes.positive])
@@ -174,7 +176,8 @@ class Ruler(NamedTuple):
         return namespace(self.floor).minimum(self.floor_if_small, self.floor_if_low)
 
     def length(self, hints: Hints, x: Array, lower: Array) -> Array:
-        xp, floor = namespace(self.floor), select(hints.are_small, self.floor_if_small, self.floor)
+        xp = namespace(self.floor)
+        floor = select(hints.are_small, self.floor_if_small, self.floor)
         floor = xp.where(hints.are_low & (x > lower), xp.minimum(floor, self.floor_if_low), floor)
         return xp.minimum(xp.maximum(floor, self.slope * abs(x)), self.ceiling)
 

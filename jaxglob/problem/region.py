@@ -32,7 +32,8 @@ def start_region(
             xp.where(chosen, xp.minimum(upper, (centres + reaches).max(axis=0)), upper),
         )
 
-    boxed, largest = xp.isfinite(lower) & xp.isfinite(upper), xp.finfo(lower.dtype).max
+    boxed = xp.isfinite(lower) & xp.isfinite(upper)
+    largest = xp.finfo(lower.dtype).max
     limit = xp.where(xp.isfinite(lower), lower, upper)
     centres = xp.where(is_anchored[None], anchors, limit[None])
     centres = xp.where(xp.isfinite(centres), centres, 0)
@@ -57,9 +58,12 @@ def start_region(
 
 def _decades(lower: Array, upper: Array, anchors: Array) -> tuple[Array, Array]:
     """The start region on a logarithmic scale, where 0 is as far away as infinity."""
-    xp, finfo = namespace(lower), np.finfo(lower.dtype)
+    xp = namespace(lower)
+    finfo = np.finfo(lower.dtype)
     has_lower = lower > finfo.tiny
-    is_anchored, least, most = ~xp.isnan(anchors[0]), anchors.min(axis=0), anchors.max(axis=0)
+    is_anchored = ~xp.isnan(anchors[0])
+    least = anchors.min(axis=0)
+    most = anchors.max(axis=0)
     has_upper = xp.where(is_anchored, upper / ENDLESS < most, upper < ENDLESS * xp.maximum(lower, 1))
     guess = xp.where(has_lower, LOG_REACH * lower, xp.where(has_upper, upper / LOG_REACH, 1))
     least, most = xp.where(is_anchored, least, guess), xp.where(is_anchored, most, guess)

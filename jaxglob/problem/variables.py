@@ -153,7 +153,8 @@ def holding(variables: Variables, packed: Any, x0: Any, leaves: Collection[int])
 
     A leaf is left in if `integrality` calls it a variable, or if its bounds hold it already: checkpoints have those.
     """
-    layout, box = variables.layout, Box.of(packed)
+    layout = variables.layout
+    box = Box.of(packed)
     is_left_in = np.zeros(layout.size, bool) if is_traced([packed]) else box.lower == box.upper
     is_left_in[list(variables.integers)] = True
     places = layout.split(np.arange(layout.size))

@@ -11,7 +11,8 @@ MARGIN = 0.02
 
 
 def fold(space: Space, point: Array) -> Array:
-    xp, margin = space.xp, MARGIN * space.scale
+    xp = space.xp
+    margin = MARGIN * space.scale
     low, high = space.lower - margin, space.upper + margin
     period = xp.where(xp.isfinite(2 * (high - low)), 2 * (high - low), 0)
     point = point - period * xp.round((point - xp.clip(point, low, high)) / xp.where(period > 0, period, 1))
@@ -22,7 +23,8 @@ def fold(space: Space, point: Array) -> Array:
 
 def unfold(space: Space, x: Array) -> Array:
     """A point that folds to `x`."""
-    xp, margin = space.xp, MARGIN * space.scale
+    xp = space.xp
+    margin = MARGIN * space.scale
     above, below = xp.clip(x - space.lower, 0, margin), xp.clip(space.upper - x, 0, margin)
     x = xp.where(above < margin, space.lower - margin + 2 * xp.sqrt(margin * above), x)
     return xp.where(below < margin, space.upper + margin - 2 * xp.sqrt(margin * below), x)

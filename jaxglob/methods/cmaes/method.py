@@ -89,7 +89,8 @@ class CMAES(Method):
         return state._replace(stage=stage, run=run, generations=state.generations + 1)
 
     def restart(self, task: Task, state: State) -> State:
-        best, (key, run_key) = state.run.best, random.split(state.key)
+        best = state.run.best
+        key, run_key = random.split(state.key)
         is_minimum = self._strategy(task).has_converged(state.run) & (best.violation == 0)
         is_last = self.restarts is not None and state.runs_ended >= self.restarts
         return state._replace(

@@ -58,8 +58,10 @@ class Strategy(NamedTuple):
 
     def start(self, key: Array, x: Array, sigma: Array, level: Array) -> Distribution:
         xp, space = self.task.xp, self.task.space
-        level, zoom = xp.minimum(level, len(self.populations) - 1), space.length(x)
-        zero, infinity = np.int32(0), space.dtype.type(np.inf)
+        level = xp.minimum(level, len(self.populations) - 1)
+        zoom = space.length(x)
+        zero = np.int32(0)
+        infinity = space.dtype.type(np.inf)
         unknown = xp.full(-(-self.populations[-1] // self.batch) * self.batch, infinity)
         return Distribution(
             key=key,
@@ -88,7 +90,8 @@ class Strategy(NamedTuple):
         return Query(fold(self.task.space.measured_by(run.zoom), points), members < run.population)
 
     def tell(self, run: Distribution, reply: Reply) -> Distribution:
-        found, members = reply.points().best(), run.told + self.task.xp.arange(self.batch)
+        found = reply.points().best()
+        members = run.told + self.task.xp.arange(self.batch)
         best, improved_in = select(
             found.beats(run.best), (found, run.generation), (run.best, run.improved_in)
         )
@@ -102,7 +105,8 @@ class Strategy(NamedTuple):
 
     def adapt(self, run: Distribution) -> Distribution:
         """Move to the next generation, once all members are told."""
-        xp, space, n, rates = self.task.xp, self.task.space, self.task.space.size, self._rates(run)
+        xp, space, n = self.task.xp, self.task.space, self.task.space.size
+        rates = self._rates(run)
         is_member = xp.arange(len(run.values)) < run.population
         order = best_first(
             xp.where(is_member, run.values, xp.inf), xp.where(is_member, run.violations, xp.inf)

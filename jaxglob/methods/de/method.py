@@ -79,7 +79,8 @@ class DE(Method):
     restarts: int | None = option(default=None, at_least=0)
 
     def init(self, task: Task, key: Array) -> State:
-        space, zero = task.space, np.int32(0)
+        space = task.space
+        zero = np.int32(0)
         population = self._restart(task, self._breeder(task).empty(), zero)
         nowhere = Point.unknown(space.start_lower)
         return State(BREED, key, population, nowhere, population.progress, zero, zero, Archive.empty(space))
@@ -91,7 +92,9 @@ class DE(Method):
         return Evaluate(self.ask, self.tell), Decide(self.review)
 
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
-        space, breeder, draw = task.space, self._breeder(task), random.split(state.key)[1]
+        space = task.space
+        breeder = self._breeder(task)
+        draw = random.split(state.key)[1]
 
         def first_members() -> Array:
             unit = random.uniform(draw, (breeder.batch, space.size), space.dtype)
@@ -109,8 +112,10 @@ class DE(Method):
     def review(self, task: Task, state: State) -> State:
         breeder = self._breeder(task)
         population = breeder.next_generation(state.population)
-        survey, progress = breeder.survey(population), population.progress
-        best, converged = survey.best, breeder.has_converged(survey)
+        survey = breeder.survey(population)
+        progress = population.progress
+        best = survey.best
+        converged = breeder.has_converged(survey)
         improved_at = task.xp.where(best.beats(state.best), progress, state.improved_at)
         is_spent = (progress >= 1) & ((progress - improved_at > STAGNATION) | (progress >= LONGEST))
         ended = converged | is_spent

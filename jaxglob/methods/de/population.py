@@ -72,7 +72,8 @@ class Breeder(NamedTuple):
 
     def empty(self) -> Population:
         """Buffers for `restart`."""
-        xp, space, zero = self.task.xp, self.task.space, np.int32(0)
+        xp, space = self.task.xp, self.task.space
+        zero = np.int32(0)
         x = xp.tile(space.start_lower, (self.capacity, 1))
         one = xp.ones((), space.dtype)
         return Population(Point.unknown(x), x, zero, zero, zero, -one, one, xp.ones((2, 2), space.dtype))
@@ -118,9 +119,13 @@ class Breeder(NamedTuple):
 
     def tell(self, population: Population, key: Array, reply: Reply) -> Population:
         """A trial replaces its member unless it is worse. `key` is that of `ask`. Idle rows change nothing."""
-        xp, dtype, rows = self.task.xp, self.task.space.dtype, self._rows(population)
-        old, trials, is_filling = take(population.members, rows), reply.points(), population.is_filling
-        replaces, count = reply.live & ~old.beats(trials), reply.live.sum()
+        xp, dtype = self.task.xp, self.task.space.dtype
+        rows = self._rows(population)
+        old = take(population.members, rows)
+        trials = reply.points()
+        is_filling = population.is_filling
+        replaces = reply.live & ~old.beats(trials)
+        count = reply.live.sum()
         parents = select(replaces, select(is_filling, trials.x, old.x), population.parents[rows])
 
         moved = xp.abs((trials.x - old.x) / self.task.space.scale[None]).sum(axis=1)
@@ -142,7 +147,8 @@ class Breeder(NamedTuple):
     def next_generation(self, population: Population) -> Population:
         """Drop the worst members, so that the size falls linearly over the planned evaluations."""
         xp = self.task.xp
-        fewest, dtype = xp.minimum(FEWEST_MEMBERS, population.first_size), self.task.space.dtype
+        fewest = xp.minimum(FEWEST_MEMBERS, population.first_size)
+        dtype = self.task.space.dtype
         excess = (population.first_size - fewest).astype(dtype) * xp.maximum(1 - population.progress, 0)
         size = xp.minimum(fewest + xp.round(excess).astype(np.int32), population.size)
 

@@ -48,7 +48,8 @@ def ask_probes(task: Task, state: State) -> tuple[State, Query]:
 
 
 def tell_probes(task: Task, state: State, reply: Reply) -> State:
-    found, at_start = reply.points().best(), state.simplices == 0
+    found = reply.points().best()
+    at_start = state.simplices == 0
     is_far = task.xp.asarray(probe_lengths(task.space) >= 1)
     leapt = found.beats(state.best) & is_far[best_row(reply.value, reply.violation)]
     needs_mirror = ~leapt & ~state.survey.mirrored & ~at_start
@@ -71,7 +72,8 @@ def _height(task: Task, centre: Point, points: Point | Reply) -> Array:
 
 def _spans(task: Task, state: State, points: Array) -> Array:
     """The squared lengths of the steps, in radii. They are 1 unless the space has moved the points."""
-    space, x, axes = task.space, state.centre.x, state.radius * state.stretch
+    space, x = task.space, state.centre.x
+    axes = state.radius * state.stretch
     may_have_moved = ((x - axes < space.lower) | (x + axes > space.upper) | ~space.continuous).any()
 
     def measured() -> Array:

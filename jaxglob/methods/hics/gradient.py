@@ -36,12 +36,14 @@ def linear_rises(heights: Array, centre_height: Array, spans: Array) -> Array:
 
 def downhill(space: Space, x: Array, simplex: Simplex, rises: Array) -> Array:
     """The unit vector against the simplex gradient, along any bounds that `x` is on; or else zero."""
-    xp, direction = space.xp, -simplex.combine(_divide(rises, abs(rises).max()))
+    xp = space.xp
+    direction = -simplex.combine(_divide(rises, abs(rises).max()))
     direction = xp.where(xp.where(direction < 0, x > space.lower, x < space.upper), direction, 0)
     return _divide(direction, xp.sqrt(xp.sum(direction**2)))
 
 
 def _divide(amount: Array, size: Array) -> Array:
     """Zero where `size` vanished or overflowed."""
-    xp, usable = namespace(size), (size > 0) & (size < np.inf)
+    xp = namespace(size)
+    usable = (size > 0) & (size < np.inf)
     return xp.where(usable, amount / xp.where(usable, size, 1), 0)

@@ -20,13 +20,15 @@ class Chunk(NamedTuple):
 
 def ask_vertices(task: Task, state: State, mirrored: Array = np.False_) -> tuple[State, Query]:
     """The points x + radius Q a_j (equation 3.2), or their mirror images in x."""
-    chunk, axes = next_chunk(task, state), select(mirrored, -state.radius, state.radius) * state.stretch
+    chunk = next_chunk(task, state)
+    axes = select(mirrored, -state.radius, state.radius) * state.stretch
     return state, Query(state.centre.x + axes * state.simplex.vertices(chunk.rows), chunk.fresh)
 
 
 def tell_vertices(task: Task, state: State, reply: Reply, then: int = MOVE) -> State:
     """Keep the best vertex, and after the last one go to the stage `then`."""
-    chunk, found = next_chunk(task, state), reply.points().best()
+    chunk = next_chunk(task, state)
+    found = reply.points().best()
     sampled = chunk.rows[-1] + 1
     return state._replace(
         stage=select(sampled <= task.space.size, SAMPLE, then),

@@ -67,7 +67,8 @@ class HiCS(Method):
         space = task.space
         key, draw = random.split(key)
         start = Point.unknown(_random_point(space, draw) if space.x0 is None else space.x0)
-        radius, stretch = self._first_radius(space, start.x), self._stretch(space, start.x)
+        radius = self._first_radius(space, start.x)
+        stretch = self._stretch(space, start.x)
         simplex = Simplex.rotated(task.xp.zeros_like(stretch))
         zeros = task.xp.zeros(space.size + 1, space.dtype)
         survey = Survey(zeros, zeros, False, zeros)
@@ -185,7 +186,8 @@ def _sides(space: Space, x: Array) -> Array:
 
 def _mean(space: Space, sides: Array) -> Array:
     """Over the variables that are not fixed."""
-    xp, free = space.xp, space.lower < space.upper
+    xp = space.xp
+    free = space.lower < space.upper
     count = xp.maximum(free.sum(), 1).astype(space.dtype)
     return xp.where(free.any(), xp.where(free, sides / count, 0).sum(), 1)
 

@@ -67,7 +67,9 @@ class ClosedForm(NamedTuple):
 
     @classmethod
     def of(cls, rotation: Rotation) -> "ClosedForm":
-        xp, size, dtype = namespace(rotation.cos), len(rotation.cos), rotation.cos.dtype
+        xp = namespace(rotation.cos)
+        size = len(rotation.cos)
+        dtype = rotation.cos.dtype
         cos, sin = rotation.links()
         prefix, _ = _prefix_and_spike(_count(xp, size), size, dtype)
         shared, carry = rotation.run_chain(rotation.turn_ends(prefix))
@@ -85,7 +87,8 @@ class ClosedForm(NamedTuple):
         return cls(shared, gain, depth, weight, depth[places], sin[places] * window)
 
     def vertices(self, rows: Array) -> Array:
-        xp, size = namespace(self.shared), len(self.shared)
+        xp = namespace(self.shared)
+        size = len(self.shared)
         offset = _count(xp, size) - _window_start(rows, size)[:, None]
         is_even = offset & 1 == 0
 
@@ -142,7 +145,8 @@ def _recurrence(terms: Array, factors: Array) -> Array:
 
     The last two factors, or the last two terms, must be zero.
     """
-    xp, size = namespace(terms), len(factors)
+    xp = namespace(terms)
+    size = len(factors)
 
     def double(step: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         terms, factors = pair
@@ -154,7 +158,8 @@ def _recurrence(terms: Array, factors: Array) -> Array:
 
 def _products(sin: Array) -> tuple[Array, Array]:
     """(-sin[k]) (-sin[k + 2]) ..., short of the last two, as mantissa / 2^depth with |mantissa| near 1."""
-    xp, eps = namespace(sin), np.finfo(sin.dtype).eps
+    xp = namespace(sin)
+    eps = np.finfo(sin.dtype).eps
     factors = xp.where(abs(sin) < eps, eps, -sin)[:-2]
     depth = xp.round(_recurrence(_extended(-xp.log2(abs(factors)), 0), xp.ones_like(sin)))
     scaled = factors * xp.exp2(depth[:-2] - depth[2:])

@@ -36,7 +36,8 @@ class Interruption(NamedTuple):
             # No local search leads from one whole number to another.
             return near & ~((offsets != 0) & task.space.integer).any(axis=1)
 
-        minima, is_listed = state.minima.x, state.minima.value < task.xp.inf
+        minima = state.minima.x
+        is_listed = state.minima.value < task.xp.inf
         return for_rows(is_listed, lambda row, near: near | is_near(minima[row]), is_near(state.best.x))
 
     def _is_far_above(self, task: Task, state: State, value: Array) -> Array:

@@ -14,7 +14,8 @@ SAME_MINIMUM = 0.01
 
 def record_minima(searches: Lanes, state: State, first_size: float) -> State:
     """Add the minima of a round to L (equation 10), and make the best of L the centre (equation 11)."""
-    task, lanes, found = searches.task, state.lanes, minimum_values(state.lanes)
+    task, lanes = searches.task, state.lanes
+    found = minimum_values(state.lanes)
     # Where the paper gives up, a feasible point at which the iterations ran out serves as the centre.
     eligible = task.xp.where((state.role == FOLLOW_UP) & (lanes.violation == 0), lanes.value, found)
     candidate = lowest(searches, lanes, eligible)

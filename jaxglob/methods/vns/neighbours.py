@@ -24,7 +24,8 @@ class Axes(NamedTuple):
 
 def principal_axes(space: Space, key: Array, hessian: SR1) -> Axes:
     """In the problem's own units: all of them for a dense estimate, and a few for a limited one."""
-    xp, units = space.xp, stretch(space)
+    xp = space.xp
+    units = stretch(space)
     if isinstance(hessian, DenseSR1):
         curvatures, vectors = _eigenpairs(hessian.matrix / (units[:, None] * units))
     else:
@@ -43,7 +44,8 @@ def draw_neighbours(
     draws are stratified: each comes from its own share of that distribution, so few directions repeat.
     """
     # An axis counts by the share of it that is free to move.
-    xp, shares = space.xp, dot(axes.vectors, axes.vectors)
+    xp = space.xp
+    shares = dot(axes.vectors, axes.vectors)
     usable = shares > 1e-3
     excess = axes.curvatures - xp.where(usable, axes.curvatures, -xp.inf).max()
     weights = xp.where(usable, shares * xp.exp(beta / size * xp.where(usable, excess, 0)), 0)
@@ -60,11 +62,13 @@ def draw_neighbours(
 
 def lanczos(times: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
     """Ritz values and vectors (as rows) of a symmetric operator. Those beyond the Krylov space are zero."""
-    xp, negligible = namespace(start), float(np.finfo(start.dtype).eps) ** 0.5
+    xp = namespace(start)
+    negligible = float(np.finfo(start.dtype).eps) ** 0.5
 
     def extend(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         basis, lower_half, vector = carry
-        basis, image = put(basis, row, vector), times(vector)
+        basis = put(basis, row, vector)
+        image = times(vector)
         rest = normalised(image)[0]
         for _ in range(2):  # A second pass restores the orthogonality that rounding takes from the first.
             rest = rest - vecmat(matvec(basis, rest), basis)
@@ -93,7 +97,8 @@ def _or_integer_moves(space: Space, uniforms: Array, moves: Array, directions: A
     """Integer variables have no curvature, so each gets the share of moves that a uniform draw gives it."""
     if space.integer is None:
         return moves * directions
-    xp, variables = space.xp, _pick(uniforms, (space.lower < space.upper).astype(space.dtype))
+    xp = space.xp
+    variables = _pick(uniforms, (space.lower < space.upper).astype(space.dtype))
     whole_moves = xp.sign(moves) * xp.maximum(abs(moves), 1)
     along_axes = xp.where(xp.arange(space.size) == variables[:, None], whole_moves, 0)
     return select(xp.asarray(space.integer)[variables], along_axes, moves * directions)

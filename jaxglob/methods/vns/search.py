@@ -95,7 +95,9 @@ class VNS(Method):
     local: TrustRegion = TrustRegion()
 
     def init(self, task: Task, key: Array) -> State:
-        xp, searches, (key, draw) = task.xp, Lanes.of(task, self.local), random.split(key)
+        xp = task.xp
+        searches = Lanes.of(task, self.local)
+        key, draw = random.split(key)
         lanes = searches.start(draw_starts(task.space, draw, max(self._counts(task)), 0))
         return State(
             stage=LAUNCH,
@@ -126,13 +128,17 @@ class VNS(Method):
 
     def launch(self, task: Task, state: State) -> State:
         """Steps 1 and 2: start the searches of a round."""
-        xp, counts, size = task.xp, self._counts(task), self._size(task, state.k)
+        xp = task.xp
+        counts = self._counts(task)
+        size = self._size(task, state.k)
         key, draw = random.split(state.key)
         starts = draw_starts(task.space, draw, max(counts), state.failed_starts)
         x = xp.where(state.role == FOLLOW_UP, state.lanes.x[_leader(state.lanes)], starts)
 
         def around_best() -> tuple[Array, Array]:
-            best, count, (next_key, second_draw) = state.best, counts[NEIGHBOURS], random.split(key)
+            best = state.best
+            count = counts[NEIGHBOURS]
+            next_key, second_draw = random.split(key)
             axes = principal_axes(task.space.measured_by(best.zoom.length), draw, best.hessian)
             neighbours = draw_neighbours(task.space, second_draw, best.x, axes, size, self.beta, count)
             return next_key, xp.concatenate([neighbours, starts[count:]])
@@ -152,7 +158,8 @@ class VNS(Method):
         """One iteration of each local search, and its stopping criteria (sections 2.1 and 2.2)."""
         if screening.applies(task):
             reply = screening.completed(state, reply)
-        xp, lanes = task.xp, Lanes.of(task, self.local).advance(state.lanes, reply)
+        xp = task.xp
+        lanes = Lanes.of(task, self.local).advance(state.lanes, reply)
         iterated = reply.live & (state.lanes.value < xp.inf)
         accepted = iterated & (lanes.x != state.lanes.x).any(axis=1)
 
@@ -173,7 +180,8 @@ class VNS(Method):
 
     def review(self, task: Task, state: State) -> State:
         """Steps 3 to 7: take in what a round has found, and choose the next."""
-        xp, state = task.xp, record_minima(Lanes.of(task, self.local), state, self.first_size)
+        xp = task.xp
+        state = record_minima(Lanes.of(task, self.local), state, self.first_size)
         role = xp.where(
             self._needs_follow_up(task, state), FOLLOW_UP, xp.where(has_best(state), NEIGHBOURS, STARTS)
         )
@@ -206,7 +214,8 @@ class VNS(Method):
 
     def _needs_follow_up(self, task: Task, state: State) -> Array:
         """Whether to run the round's lowest search on to convergence."""
-        lanes, row = state.lanes, _leader(state.lanes)
+        lanes = state.lanes
+        row = _leader(state.lanes)
         unfinished = (lanes.value[row] < np.inf) & (lanes.status[row] != CONVERGED)
         ends_warm_start = ~has_best(state)  # Equation 5.
         all_interrupted = self.conservative & ~(lanes.status == CONVERGED).any()  # Equation 9.
@@ -218,7 +227,8 @@ class VNS(Method):
         return Interruption(self.known_distance, self.gap, self.flat_gradient, self.armijo)
 
     def _size(self, task: Task, k: Array) -> Array:
-        dtype, limits = task.space.dtype, np.finfo(task.space.dtype)
+        dtype = task.space.dtype
+        limits = np.finfo(task.space.dtype)
         size = self.first_size * self.growth ** (k - 1).astype(dtype)
         return task.xp.clip(size, limits.tiny, limits.max**0.5)
 

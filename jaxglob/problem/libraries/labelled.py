@@ -39,7 +39,8 @@ def plain(value: Any, like: Any = None) -> Any:
         if type(value) is dict:
             return {key: plain(part) for key, part in value.items()}
         return jax.tree.map(lambda leaf: plain(leaf) if is_labelled(leaf) else leaf, value)
-    array, names = _numbers(value), labels_of(value)
+    array = _numbers(value)
+    names = labels_of(value)
     if names and isinstance(like, Mapping) and not set(names).isdisjoint(like):
         return dict(zip(names, array, strict=True))
     wanted = labels_of(like)
