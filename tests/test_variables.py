@@ -165,13 +165,14 @@ def test_whole_numbers_in_a_module_of_numbers():
     assert read(model, integrality={"order": True})[0].integers == (2,)
 
 
-def test_what_a_module_carries_is_part_of_its_layout():
-    powers = np.array([1, 2])
-    first, same = (read(Polynomial(gain, jnp.ones(2), powers, 3, jnp.tanh))[0] for gain in (1.0, 2.0))
-    powers[1] = 3
-    other = read(Polynomial(1.0, jnp.ones(2), powers, 3, jnp.tanh))[0]
-    assert first == same != other and hash(first) == hash(same)
-    assert list(first.layout.unflatten(np.zeros(3)).powers) == [1, 2]
+def test_a_change_to_what_a_module_carries_is_seen():
+    def loss(model):
+        return jnp.sum((model.weights - model.powers.astype(float)) ** 2)
+
+    model = Polynomial(1.0, jnp.ones(2), np.array([1, 2]), 3, jnp.tanh)
+    for model.powers[1] in (2, 3):
+        found = jaxglob.minimize(loss, model, method="multistart", max_evals=50).x
+        np.testing.assert_allclose(found.weights, model.powers)
 
 
 def test_a_flax_module_takes_limits_by_name():

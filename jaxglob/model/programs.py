@@ -135,7 +135,7 @@ def _trace(functions: Functions, is_traced: Callable[[Any], bool], present: Call
         def jaxglob_function(x: jax.Array, numbers: list[Any]) -> Any:
             given = iter(numbers)
             passed = [next(given) if is_traced(leaf) else present(leaf) for leaf in leaves]
-            return function(x, *structure.unflatten(passed))
+            return function(x, *jax.tree.unflatten(structure, passed))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
         with tracing_context(functions, numbers), checked_indices:

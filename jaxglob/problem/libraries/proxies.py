@@ -49,8 +49,12 @@ class Labelled:
         return wrapped(value)
 
 
+def _as_plain_array(_: None, leaves: Any) -> Any:
+    return leaves[0]
+
+
 # A jitted function, as most of jax.numpy's are, gets the plain array.
-jax.tree_util.register_pytree_node(Labelled, lambda each: ([np.asarray(each)], None), lambda _, held: held[0])
+jax.tree_util.register_pytree_node(Labelled, lambda each: ([np.asarray(each)], None), _as_plain_array)
 
 
 def wrapped(value: Any) -> Any:
