@@ -57,8 +57,12 @@ def identify_functions(
     }
 
 
-def differing_part(stored: Identity, given: Identity) -> str | None:
+def differing_part(stored: Identity, given: Identity, settings: Settings) -> str | None:
     """In words, the first part in which they differ."""
+    box = Box.of(settings.box)
+    # Releases stored the bounds as the start region of some calls that gave none.
+    if stored["start_region"] == stored["bounds"] and np.isinf([box.start_lower, box.start_upper]).all():
+        stored = stored | {"start_region": given["start_region"]}
     for part in stored | given:
         old = stored.get(part, "absent")
         new = given.get(part, "absent")

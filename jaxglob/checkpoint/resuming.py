@@ -153,7 +153,7 @@ class Checkpoint:
         arrays = storage.read(self._path)
         header = storage.from_json(arrays["header"])
         nfev = int(arrays["best.nfev"])
-        if part := differing_part(header["identity"], self._identity):
+        if part := differing_part(header["identity"], self._identity, self._settings):
             raise self._other_problem(f"it differs in {part}")
         if changed := changed_part(header.get("program", {}), self._program):
             raise self._other_problem(f"the {changed} of fun or of a constraint have changed")
