@@ -14,6 +14,7 @@ from jaxglob.model.programs import on_current_mesh
 from jaxglob.run.course import STRETCH_SECONDS
 from jaxglob.run.devices import jit_in_mesh, uploaded
 from jaxglob.run.evaluation.chunks import Setup
+from jaxglob.run.structures import of_arrays
 from jaxglob.run.traced import advance
 
 TO_COPY_A_BYTE, PAUSE_SHARE = 5e-10, 0.02
@@ -25,6 +26,8 @@ class CompiledStages:
         self, model: Model, inputs: Inputs, setup: Setup, settings: Settings, stages: Sequence[int], run: Run
     ) -> None:
         """Of `run` only the shapes count."""
+        # What a module carries is no part of these stages.
+        setup = setup._replace(plan=of_arrays(setup.plan)[0])
         key, programs = ("stages", setup, stages), model.programs
         if key not in programs:
             programs[key] = jit_in_mesh(functools.partial(jaxglob_search, model, setup, stages))
