@@ -11,10 +11,11 @@ def run(script, *arguments):
 
 
 FIRST_CALLS = """
-import threading
+import sys, threading
 from concurrent.futures import ThreadPoolExecutor
 import jax, jax.numpy as jnp, numpy as np, jaxglob
 
+sys.setswitchinterval(1e-5)
 t, together = np.linspace(0, 4, 40), threading.Barrier(4)
 
 def fit(height):
@@ -23,7 +24,9 @@ def fit(height):
     return jaxglob.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, bounds=[(0, 10)] * 2).x[0]
 
 with ThreadPoolExecutor(4) as pool:
-    np.testing.assert_allclose(list(pool.map(fit, [1, 2, 3, 4])), [1, 2, 3, 4], rtol=1e-6)
+    found = list(pool.map(fit, [1, 2, 3, 4]))
+np.testing.assert_allclose(found, [1, 2, 3, 4], rtol=1e-6)
+assert {x.dtype.name for x in found} == {"float64"}
 """
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -21,6 +22,9 @@ Outcome = TypeVar("Outcome")
 
 _HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 _SEQUENCES = ("bounds", "start_region", "starts", "constraints")
+
+# Threads share JAX's conversion of an array, so none may trace in one precision while another does in the other.
+_tracing = threading.RLock()
 
 
 def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,11 +46,14 @@ def in_precision(run: Callable[[Call], Outcome], fun: Any, x0: Any, **options: A
             call = prepare(fun, x0, **options)
         if call.on_host:
             return run(call)  # A black box runs under the user's settings.
-        if (wide := _traced_in_float64(call)) is not None:
+        with _tracing:
+            wide = _traced_in_float64(call)
+        if wide is not None:
             return _run_in_float64(run, _on_sound_data(wide))
-    call = traced(prepare(fun, x0, **options))
-    if call.model is not None:
-        refuse_narrowing(call.functions, call.model, call.inputs)
+    with _tracing:
+        call = traced(prepare(fun, x0, **options))
+        if call.model is not None:
+            refuse_narrowing(call.functions, call.model, call.inputs)
     return run(_on_sound_data(call))
 
 
