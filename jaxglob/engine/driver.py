@@ -110,14 +110,14 @@ class Driver:
 
     @own_rules
     def decide(self, stage: Decide, run: Run) -> Run:
-        return Run(cast_like(stage.update(self.task_at(run.ledger), run.state), run.state), run.ledger)
+        return Run(cast_like(stage.update(self.task_of(run), run.state), run.state), run.ledger)
 
     @own_rules
     def ask(self, stage: Evaluate, run: Run) -> tuple[Run, Rows]:
         """The rows are whole. Whoever evaluates them keeps them `within` the `limit`."""
-        ledger, task = run.ledger, self.task_at(run.ledger)
+        ledger, task = run.ledger, self.task_of(run)
         space, (state, query) = self.users_task_at(ledger).space, stage.ask(task, run.state)
-        points = self.xp.asarray(query.x, space.dtype)
+        points = task.space.wrap(self.xp.asarray(query.x, space.dtype))
         x = self.coordinates.to_user(points)
         live = self.xp.ones(len(x), bool) if query.live is None else self.xp.asarray(query.live)
         if stage is self._opening:
@@ -138,7 +138,8 @@ class Driver:
     @own_rules
     def tell(self, stage: Evaluate, run: Run, rows: Rows, outputs: Outputs) -> Run:
         ledger, reply = self.recorded(stage, run, rows, outputs)
-        return Run(cast_like(stage.tell(self.task_at(ledger), run.state, reply), run.state), ledger)
+        task = self.task_of(Run(run.state, ledger))
+        return Run(cast_like(stage.tell(task, run.state, reply), run.state), ledger)
 
     @own_rules
     def recorded(self, stage: Evaluate, run: Run, rows: Rows, outputs: Outputs) -> tuple[Ledger, Reply]:
@@ -195,6 +196,12 @@ class Driver:
     def task_at(self, ledger: Ledger) -> Task:
         """The method's task, with what the best point tells of the size of the variables."""
         return _hinted(self.task, ledger)
+
+    def task_of(self, run: Run) -> Task:
+        """As `task_at`, and with the variables that the method has found to be periodic."""
+        task = self.task_at(run.ledger)
+        space = task.space.joined(self.method.periodic(run.state))
+        return task if space is task.space else task._replace(space=space)
 
     def users_task_at(self, ledger: Ledger) -> Task:
         return _hinted(self._users_task, ledger)

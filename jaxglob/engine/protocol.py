@@ -143,6 +143,10 @@ class Method(Options):
         """A stopping rule that applies only when the user gave no budget."""
         return False
 
+    def periodic(self, state: Any) -> Array | None:
+        """A mask of the variables that it has found to be periodic. Its `task.space` and its queries then wrap."""
+        return None
+
     def takes_gradients(self) -> bool:
         """If not, the objective's derivative is never traced."""
         return True

@@ -51,7 +51,7 @@ class Tally(NamedTuple):
         heights, agree = minima.value - best, values <= best + level
 
         def credit(row: Array, hits: Array) -> Array:
-            distances = (abs(minima.x - x[row]) / space.length(x[row])).max(axis=1)
+            distances = (abs(space.offset(minima.x, x[row])) / space.length(x[row])).max(axis=1)
             is_level = abs(values[row] - minima.value) <= level + NEARLY_LEVEL * heights
             is_match = (minima.value < xp.inf) & is_level & (agree[row] | (distances < NEAR))
             return hits + (is_match & (xp.arange(CAPACITY) == xp.where(is_match, distances, xp.inf).argmin()))

@@ -33,6 +33,8 @@ class Space(NamedTuple):
     """If the user gave several first points, all of them as rows, of which the first is `x0`."""
     logarithmic: Any = None
     """A mask of the variables with `log_scale`, if there are any. A method never sees one."""
+    periodic: Any = None
+    """A mask of the variables whose two bounds are one place, their *seam*, if the search has found any."""
 
     @classmethod
     @np.errstate(all="ignore")
@@ -138,7 +140,40 @@ class Space(NamedTuple):
 
     def measured_by(self, length: Array) -> "Space":
         """The space as one local search sees it."""
-        return self._replace(scale=length, magnitudes=None, ruler=None, hints=None)
+        return self.unrolled()._replace(scale=length, magnitudes=None, ruler=None, hints=None)
+
+    def joined(self, periodic: Array | None) -> "Space":
+        """With these variables periodic. In NumPy a space that has none does no work for them."""
+        is_plain = periodic is None or (self.xp is np and not periodic.any())
+        return self if is_plain else self._replace(periodic=periodic)
+
+    def unrolled(self) -> "Space":
+        """The space in which periodic variables have no bounds. `wrap` brings its points back."""
+        if self.periodic is None:
+            return self
+        lower = self.xp.where(self.periodic, -np.inf, self.lower)
+        upper = self.xp.where(self.periodic, np.inf, self.upper)
+        return self._replace(lower=lower, upper=upper, periodic=None)
+
+    @property
+    def periods(self) -> Array:
+        """Zero for a variable that is not periodic."""
+        xp, periodic = self.xp, self.periodic is not None and self.periodic
+        return xp.where(periodic, self.upper, 0) - xp.where(periodic, self.lower, 0)
+
+    @np.errstate(all="ignore")
+    def wrap(self, x: Array) -> Array:
+        """The points, with each periodic variable brought inside its bounds by whole turns."""
+        if self.periodic is None:
+            return x
+        xp, periods = self.xp, self.periods
+        turns = xp.floor((x - self.lower) / periods)
+        is_outside = self.periodic & ((x < self.lower) | (x > self.upper))
+        return xp.where(is_outside, self.clip(x - turns * periods), x)
+
+    def offset(self, x: Array, origin: Array) -> Array:
+        """`x - origin`, across a seam where that is shorter."""
+        return x - origin if self.periodic is None else shortest(x - origin, self.periods)
 
     def whole(self) -> "Space":
         """The space whose start region reaches to distant limits too."""
@@ -183,9 +218,9 @@ class Space(NamedTuple):
         return self.xp.where((numbers < self.opening_rows)[:, None], given, x)
 
     def project(self, x: Array) -> Array:
-        """The nearest allowed points: finite, inside the bounds and whole where they must be."""
+        """The nearest allowed points: finite, wrapped, inside the bounds and whole where they must be."""
         xp = self.xp
-        x = xp.where(xp.isfinite(x), x, self.start_lower)
+        x = self.wrap(xp.where(xp.isfinite(x), x, self.start_lower))
         return self.clip(x if self.integer is None else xp.where(self.integer, xp.round(x), x))
 
     def clip(self, x: Array) -> Array:
@@ -198,6 +233,14 @@ class Space(NamedTuple):
     def _evenly(self, unit: Array) -> Array:
         margin = 0 if self.integer is None else 0.5 * self.integer.astype(self.dtype)
         return self.start_lower - margin + unit * (self.start_upper - self.start_lower + 2 * margin)
+
+
+def shortest(offsets: Array, periods: Array) -> Array:
+    """Less the whole turns. A period of zero leaves its entry as it is."""
+    xp = namespace(offsets)
+    return xp.where(
+        periods > 0, offsets - periods * xp.round(offsets / xp.where(periods > 0, periods, 1)), offsets
+    )
 
 
 def _mask(positions: tuple[int, ...], like: Array) -> np.ndarray | None:
