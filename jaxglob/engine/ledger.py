@@ -11,11 +11,13 @@ from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point, best_row, is_better
 from jaxglob.engine.rounding import TIE, displaces_fit
 from jaxglob.engine.rows import Rows, spans_at
-from jaxglob.engine.trend import MANY, VARIED, Trend, distance_beyond
+from jaxglob.engine.trend import FAR, MANY, VARIED, Trend, distance_beyond
 from jaxglob.model.model import Outputs
 
 # A new row opens each time nfev has grown by an eighth, so this many cover any int32 budget.
 HISTORY_ROWS = 176
+TIE_A_LENGTH = 4
+"""Empirical. Ties widen by so many roundings for each length between two points."""
 
 
 class Ledger(NamedTuple):
@@ -114,12 +116,24 @@ class Ledger(NamedTuple):
         return self._replace(trend=self.trend.saw(others, repeats * (repeats > 0)))
 
     def _yields_to(self, task: Task, x: Array, value: Array, curvature: Any) -> Array:
-        """Whether that point is better. The minimum found from x0 keeps a tie with its mirror image."""
-        space = task.space
+        """Whether that point is better. The minimum found from x0 keeps a tie with its mirror image.
+
+        Of the copies of a minimum that an angle without bounds has, the one nearest to the start region is best.
+        """
+        xp, space = task.xp, task.space
         if task.least_squares:
             return displaces_fit(space, x, value, curvature, self.x, self.value)
-        is_clear = value < self.value - TIE * space.eps * abs(self.value)
-        return if_needed((value < self.value) & ~is_clear, lambda: are_same(space, x, self.x), is_clear)
+        gain, rounding = self.value - value, space.eps * abs(self.value)
+
+        def by_place() -> Array:
+            # A point that lies far out is itself rounded more coarsely.
+            lengths = xp.minimum(space.length(x), space.length(self.x))
+            apart = xp.minimum((abs(x - self.x) / lengths).max(), FAR)
+            is_tie = abs(gain) <= (TIE + TIE_A_LENGTH * apart) * rounding
+            is_nearer = distance_beyond(space, x) < self.trend.distance
+            return select(is_tie & ~are_same(space, x, self.x), is_nearer, gain > 0)
+
+        return if_needed(abs(gain) <= (TIE + TIE_A_LENGTH * FAR) * rounding, by_place, gain > 0)
 
     def _hints(self, task: Task) -> Any:
         is_valued = self.value < np.inf
