@@ -72,4 +72,4 @@ class Archive(NamedTuple):
 
 def are_same(space: Space, points: Array, x: Array) -> Array:
     """For each point, whether it is so near to `x` in every variable that two minima there are one."""
-    return (abs(points - x) < max(1e-3, 10 * space.eps**0.5) * space.length(x)).all(axis=-1)
+    return (abs(space.offset(points, x)) < max(1e-3, 10 * space.eps**0.5) * space.length(x)).all(axis=-1)

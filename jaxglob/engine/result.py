@@ -134,6 +134,8 @@ class Result:
     nerr: jax.Array | int = 0
     confirmed: jax.Array | bool = field(default=False, kw_only=True)
     _agreeing: jax.Array | int = field(default=0, kw_only=True)
+    _periods: Any = field(default=None, kw_only=True)
+    """For each flat variable, its period if the search found one, or else zero."""
     jac_mode: str = field(default="", metadata={"static": True})
     jac_price: int = field(default=1, metadata={"static": True})
 

@@ -14,7 +14,8 @@ from jaxglob.engine.tally import Tally
 def result_of(driver: Driver, run: Run) -> Result:
     """Its points are flat."""
     xp, ledger, task = driver.xp, run.ledger, driver.users_task_at(run.ledger)
-    space, report = task.space, driver.method.report(driver.task_at(ledger), run.state)
+    space = task.space.joined(driver.method.periodic(run.state))
+    report = driver.method.report(driver.task_of(run), run.state)
     best_value = xp.where(ledger.violation(task) == 0, ledger.value, xp.inf)
     written = xp.arange(HISTORY_ROWS) <= ledger.history_row
     archive = Archive.empty(space) if report.minima is None else report.minima
@@ -45,6 +46,7 @@ def result_of(driver: Driver, run: Run) -> Result:
         info=(report.info or {}) | ({} if report.tally is None else counts),
         confirmed=report.confirmed & is_tallied & success,
         _agreeing=tally.agreeing * (is_tallied & is_found) + finder,
+        _periods=space.periods,
         nerr=xp.int32(0),
     )
 
