@@ -42,13 +42,18 @@ class Lanes(NamedTuple):
 
     def _start(self, x: Array, length: Array) -> Lane:
         lane = self.solver.start(self._measured(length), x)
-        return lane._replace(zoom=Zoom(length, self.task.xp.zeros(len(x), bool)))
+        return lane._replace(zoom=Zoom(length, self.task.xp.zeros(len(x), bool), x))
 
     def _step(self, lanes: Lane, reply: Reply) -> Lane:
-        xp, (length, is_new) = self.task.xp, lanes.zoom
+        xp, space, (length, is_new, unrolled) = self.task.xp, self.task.space, lanes.zoom
         seen = lanes._replace(value=xp.where(is_new, xp.inf, lanes.value), zoom=None)
+        if space.periodic is not None:
+            # To the solver a periodic variable has no bounds, and its trial was evaluated where it asked.
+            seen = seen._replace(x=unrolled)
+            reply = reply._replace(x=xp.where(space.periodic & xp.isfinite(seen.trial), seen.trial, reply.x))
         stepped = self.solver.step(self._measured(length), seen, reply)
-        stepped = stepped._replace(steps=lanes.steps + 1, zoom=Zoom(length, xp.zeros_like(is_new)))
+        zoom = Zoom(length, xp.zeros_like(is_new), stepped.x)
+        stepped = stepped._replace(x=space.wrap(stepped.x), steps=lanes.steps + 1, zoom=zoom)
         # A search with the wrong lengths ends too soon, or crawls.
         is_due = ~searching(stepped) | (stepped.steps % (50 + 10 * self.task.space.size) == 0)
         return when(is_due.any(), lambda: self._zoomed(stepped, is_due, seen, reply), stepped)
@@ -64,7 +69,7 @@ class Lanes(NamedTuple):
 
         def again(lanes: Lane, length: Array) -> Lane:
             fresh = self._start(space.project(lanes.x), length)
-            zoom = Zoom(length, ~fresh.zoom.is_new)
+            zoom = fresh.zoom._replace(is_new=~fresh.zoom.is_new)
             return lanes._replace(
                 trial=fresh.trial, promise=fresh.promise, status=fresh.status, memory=fresh.memory, zoom=zoom
             )

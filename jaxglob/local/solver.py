@@ -19,6 +19,8 @@ class Zoom(NamedTuple):
     length: Array
     is_new: Array
     """Whether they have just changed, so that the solver starts again from the accepted point."""
+    x: Array
+    """The accepted point as the solver has it. Like the trial, it goes on past the seam of a periodic variable."""
 
 
 class Lane(NamedTuple):
