@@ -12,6 +12,7 @@ from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.effort import favours_descents
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, ROUNDING
 from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.problem.space import Space
 
 # Empirical.
 RETURNING, NEAR = 0.1, 0.02
@@ -48,7 +49,7 @@ def booked(
     is_record = found.beats(best)
     is_elsewhere = is_record & ~is_at_best[row]
     # Where nothing can descend, the values have no scale, and the distance moved must tell.
-    has_moved = (abs(found.x - best.x) > NEGLIGIBLE * space.length(found.x)).any()
+    has_moved = (abs(space.offset(found.x, best.x)) > NEGLIGIBLE * space.length(found.x)).any()
     is_gain = is_elsewhere & found.beats(findings.bar(NEGLIGIBLE)) & ~is_check[row]
     is_gain &= (findings.depth > 0) | has_moved | (best.violation > 0)
     minima, is_replaced = findings.minima.add_tracking(
@@ -85,9 +86,9 @@ def booked(
     return after.counting(task, counted), outcome
 
 
-def has_reached(start: Array, x: Array, goal: Array, length: Array, share: float) -> Array:
+def has_reached(space: Space, start: Array, x: Array, goal: Array, length: Array, share: float) -> Array:
     """Distances are the largest difference in any variable, as a share of its length."""
-    left, way = ((abs(point - goal) / length).max(axis=-1) for point in (x, start))
+    left, way = ((abs(space.offset(point, goal)) / length).max(axis=-1) for point in (x, start))
     return (left <= share * way) & (left <= NEAR)
 
 
@@ -96,7 +97,7 @@ def _is_same_minimum(task: Task, findings: Findings, start: Array, end: Point, o
     is_level = (
         abs(end.value - other.value) <= 100 * task.space.eps * abs(other.value) + ROUNDING * findings.depth
     )
-    is_close = has_reached(start, end.x, other.x, task.space.length(end.x), 2 * RETURNING)
+    is_close = has_reached(task.space, start, end.x, other.x, task.space.length(end.x), 2 * RETURNING)
     return (
         (other.value < np.inf)
         & (end.value < np.inf)

@@ -75,7 +75,7 @@ class Descents(NamedTuple):
         lanes = Lanes.of(task, default_solver(task)).advance(self.lanes, reply)
         if least_step is not None and not task.constrained:
             # Differences can tell nothing within their own step.
-            is_within = (abs(lanes.trial - lanes.x) < least_step * lanes.zoom.length).all(axis=1)
+            is_within = (abs(lanes.trial - lanes.zoom.x) < least_step * lanes.zoom.length).all(axis=1)
             is_over = searching(lanes) & is_within & ~lanes.zoom.is_new & (lanes.steps > 1)
             lanes = lanes._replace(
                 status=task.xp.where(is_over & is_noisy(task, least_step), CONVERGED, lanes.status)

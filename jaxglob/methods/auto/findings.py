@@ -78,6 +78,8 @@ class Findings(NamedTuple):
     """For finite differences, as `Query` has it."""
     survey: Any = None
     """For a fit, how the variables act."""
+    periodic: Any = None
+    """A mask of the variables that have proved periodic. From the next step on, `task.space` has it too."""
 
     @classmethod
     def none(cls, task: Task) -> "Findings":
@@ -100,6 +102,7 @@ class Findings(NamedTuple):
             infinity,
             x,
             None,
+            periodic=space.xp.zeros(space.size, bool),
         )
 
     @property

@@ -18,6 +18,7 @@ from jaxglob.methods.auto.proposer import Proposer, Width
 from jaxglob.methods.auto.proposers.fresh_fits import FreshFits
 from jaxglob.methods.auto.proposers.given import Given
 from jaxglob.methods.auto.proposers.resuming import Resuming
+from jaxglob.methods.auto.proposers.seams import Seams
 from jaxglob.methods.auto.proposers.surveying import Surveying
 from jaxglob.methods.auto.proposers.walks import GAIN, Walk, walks
 from jaxglob.methods.auto.scheduler import Scheduler, State
@@ -51,7 +52,7 @@ class AutoFit(Scheduler):
     descents_a_lane: ClassVar = 1
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return Given, Surveying, Resuming, *walks(width), FreshFits
+        return Seams, Given, Surveying, Resuming, *walks(width), FreshFits
 
     def first_findings(self, task: Task) -> Findings:
         return Findings.none(task)._replace(survey=Survey.blank(task.space.size))

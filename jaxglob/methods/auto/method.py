@@ -22,6 +22,7 @@ from jaxglob.methods.auto.proposers.hops import Hops
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
 from jaxglob.methods.auto.proposers.scans import Scans
+from jaxglob.methods.auto.proposers.seams import Seams
 from jaxglob.methods.auto.scheduler import Scheduler, State
 
 # Empirical.
@@ -74,7 +75,7 @@ class Auto(Scheduler):
     descents_a_lane: ClassVar = 4
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
+        return Seams, NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
 
     def first_findings(self, task: Task) -> Findings:
         least_step = 0.0 if task.gradient_cost > 1 else None
@@ -89,7 +90,7 @@ class Auto(Scheduler):
         )
         descents = descents.judged(task, gap, window)
         is_near = booking.has_reached(
-            descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
+            task.space, descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
         )
         # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
         is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)

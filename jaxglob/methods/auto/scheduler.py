@@ -107,6 +107,9 @@ class Scheduler(Method):
     def stops_within_budget(self) -> bool:
         return self.patience is not None
 
+    def periodic(self, state: State) -> Array:
+        return state.findings.periodic
+
     def searches_starts(self) -> bool:
         return True
 

@@ -71,8 +71,9 @@ class Blurring(Proposer):
         gradients = gradients / abs(gradients).max(axis=1, keepdims=True, initial=np.finfo(space.dtype).tiny)
         size = xp.sqrt(dot(gradients, gradients) / space.size)[:, None]
         direction = (gradients / xp.where(size > 0, size, 1)).sum(axis=0)
+        step = STEP * self.blur / self.slowness**0.3 * direction * space.scale
         told = self.replace(
-            x=space.clip(self.x - STEP * self.blur / self.slowness**0.3 * direction * space.scale),
+            x=space.clip(space.wrap(self.x - step)),
             lowest=reply.points().best(),
             progress=self.progress + len(gradients) / (FIRST_CYCLE * self.slowness),
             steps=self.steps + 1,

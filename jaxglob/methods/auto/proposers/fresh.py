@@ -90,7 +90,7 @@ def _heights_by_distance(turn: Turn, reply: Reply) -> Array:
     length = space.length(best.x)
 
     def nearer(row: Array, nearest: Array) -> Array:
-        offsets = (reply.x - known.x[row]) / length
+        offsets = space.offset(reply.x, known.x[row]) / length
         return xp.minimum(nearest, dot(offsets, offsets))
 
     nearest = repeat(xp, known.count, nearer, xp.full_like(reply.value, space.size))

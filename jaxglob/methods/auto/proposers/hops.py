@@ -69,7 +69,7 @@ class Hops(Proposer):
             xp.maximum(x, space.start_upper) + OVERSHOOT * scale,
         )
         return self, Starts(
-            Point.unknown(xp.clip(x + moves * step, low, high)), turn.wanted, rival=self.point
+            Point.unknown(xp.clip(space.wrap(x + moves * step), low, high)), turn.wanted, rival=self.point
         )
 
     def learn(self, turn: Turn, ends: Ends) -> tuple[Self, Findings]:
