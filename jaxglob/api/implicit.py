@@ -18,7 +18,7 @@ from jaxglob.api.sensitivity import is_zero, lagrangian, place, push_forward, st
 from jaxglob.backend import select
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
-from jaxglob.model.model import Inputs, Model
+from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.model.programs import mesh_of
 from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, Variables
@@ -57,22 +57,35 @@ def _programs(model: Model, setup: Setup) -> tuple[Program, Program]:
 
 
 def _solve(model: Model, setup: Setup, searched: Program, settings: Settings, inputs: Inputs) -> Result:
+    def at(x: jax.Array, parameters: list[Any]) -> Outputs:
+        box, periods, *inputs = parameters
+        return model.values(inputs, _wrapped(x, Box.of(box), periods))._replace(sample=None)
+
     family = Family(
-        at=lambda x, parameters: model.values(parameters[1:], x)._replace(sample=None),
+        at=at,
         bounds=lambda parameters: (Box.of(parameters[0]).lower, Box.of(parameters[0]).upper),
         equality=np.array(model.equality, bool),
         forward=model.is_forward_only,
         batch_size=setup.batch_size,
     )
     result = searched(*lax.stop_gradient((settings, inputs)))
-    return _attach(setup.plan.variables, family, result, [settings.box, *inputs], settings.tolerance)
+    parameters = [settings.box, result._periods, *inputs]
+    return _attach(setup.plan.variables, family, result, parameters, settings.tolerance)
+
+
+def _wrapped(x: jax.Array, box: Box, periods: jax.Array) -> jax.Array:
+    """Inside the bounds by whole turns, which leave its derivatives as they are."""
+    still, lower, upper = lax.stop_gradient((x, box.lower, box.upper))
+    inside = lower + jnp.mod(still - lower, jnp.where(periods > 0, periods, 1))
+    is_outside = (periods > 0) & ((still < lower) | (still > upper))
+    return jnp.where(is_outside, jnp.minimum(inside, upper) + (x - still), x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _attach(
     variables: Variables, family: Family, result: Result, parameters: list[Any], tolerance: Any
 ) -> Result:
-    """`result` itself, as a function of `parameters`: the box, then what the user's functions read."""
+    """`result` itself, as a function of `parameters`: the box, the periods, then what the user's functions read."""
     return result
 
 
@@ -80,12 +93,13 @@ def _attach_jvp(
     variables: Variables, family: Family, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Result, Result]:
     result, parameters, tolerance = lax.stop_gradient(primals)
-    box = parameters[0]
+    box, periods, *_ = parameters
     x = variables.layout.flatten(result.x, jnp, box.dtype)
     motion = {i: _motion(parameters[i]) for i, tangent in enumerate(tangents[1]) if not is_zero(tangent)}
     # A `Space` broadcasts and promotes as NumPy does.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        problem = Problem(family, parameters, Space.unpack(variables, box), x, tolerance)
+        space = Space.unpack(variables, box).joined(periods > 0).unrolled()
+        problem = Problem(family, parameters, space, x, tolerance)
         minimum, kink = find_minimum(problem), still_kink(problem, motion)
         slope = find_slope(problem, minimum.face, motion)
 

@@ -39,6 +39,15 @@ class Solution(NamedTuple):
     """Whether the search found a feasible point, and left evaluations for its errors."""
     has_converged: Any
     spare_calls: Any
+    periodic: Any = False
+
+    def unrolled(self, xp: ModuleType) -> "Solution":
+        """Without the bounds of periodic variables, which hold nothing."""
+        lower, upper = (
+            xp.where(self.periodic, -np.inf, self.lower),
+            xp.where(self.periodic, np.inf, self.upper),
+        )
+        return self._replace(lower=lower, upper=upper)
 
     def limits(self, xp: ModuleType) -> tuple[Any, Any]:
         """The bounds for differences, in which integers cannot move."""
@@ -66,6 +75,7 @@ def assess(
 ) -> Assessment:
     """The covariance s^2 (J'J)^-1, and all that follows from it. `slopes` is None if the sample has derivatives."""
     x, eps, output = solution.x, float(np.finfo(solution.x.dtype).eps), sample.output
+    solution = solution.unrolled(xp)
     weights = residuals.weights(output, xp).astype(x.dtype)
     pulls = residuals.pulls(flat_residuals(output, xp).astype(x.dtype) * weights, xp)
     count = len(pulls)

@@ -97,6 +97,7 @@ class Finish:
                 is_wanted & self._affords,
                 status == int(Status.CONVERGED),
                 self._budget - nfev.astype(np.int32) - self._first_call - self.trial.calls,
+                xp.asarray(result._periods) > 0,
             )
             output, found, calls, added = (
                 self._in_python(solution, result) if xp is np else self._in_trace(solution)

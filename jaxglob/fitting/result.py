@@ -17,6 +17,7 @@ from jaxglob.fitting.noise import quantile
 from jaxglob.fitting.printing import variable_name
 from jaxglob.fitting.roles import WORDS
 from jaxglob.problem.layout import Layout
+from jaxglob.problem.space import shortest
 
 RIVAL_CONFIDENCE = 0.99
 """A minimum is a rival of the best unless the data reject it at this level."""
@@ -126,6 +127,8 @@ class Fit(Result):
         errors = layout.flatten(self.stderr, np, float)
         leaves = layout.leaves(without_carried(self.minima.x, self.stderr))
         rows = np.hstack([np.asarray(leaf, float)[:count].reshape(count, -1) for leaf in leaves])
+        if self._periods is not None:
+            rows = rows[0] + shortest(rows - rows[0], np.asarray(self._periods, float))
         values, rounding = np.asarray(self.minima.fun, float)[:count], float(self._details.rounding)
         rise = np.where(
             values - values[0] > rounding + np.sqrt(rounding * values) / 16, values - values[0], 0
