@@ -11,6 +11,7 @@ import numpy as np
 from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import reusable
+from jaxglob.backend import put
 from jaxglob.engine.result import Result, unless_interrupted
 from jaxglob.fitting.least_squares import least_squares
 from jaxglob.fitting.losses import Residuals, flat_residuals
@@ -18,8 +19,11 @@ from jaxglob.fitting.noise import Scatter, quantile, read_noise
 from jaxglob.fitting.printing import digits, variable_name
 from jaxglob.fitting.result import Fit, half_width, per_variable
 from jaxglob.methods import Multistart
+from jaxglob.problem import seams
 from jaxglob.problem.bounds import Bounds
+from jaxglob.problem.magnitudes import DISTANT
 from jaxglob.problem.objective import SumOfSquares
+from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
 
@@ -31,6 +35,8 @@ SAME_FIT = 0.01
 """A deviance that is no change."""
 MOST_RESTARTS = 3
 """From a better fit that a profile has found."""
+MOST_CROSSINGS = 3
+"""Of seams, by the other variables on the way to one point of a profile."""
 
 _LOCAL = Multistart(starts=1, lanes=1)
 
@@ -41,7 +47,8 @@ class Curve(NamedTuple):
     estimate: float
     lower: float
     upper: float
-    """The interval. Where the profile stays under the threshold, it reaches a bound, a constraint or infinity."""
+    """The interval. Where the profile stays under the threshold, it reaches a bound, a constraint or infinity.
+    That of a periodic variable goes on past its bounds."""
     values: np.ndarray
     deviance: np.ndarray
     """At each of `values`, twice the least rise of the negative log-likelihood."""
@@ -171,6 +178,8 @@ class _Profiler:
         held = [i for i, error in enumerate(errors) if error is None]
         self._variables, box = holding(variables, box, result.x, held)
         self.layout, self._box = self._variables.layout, Box.of(box)
+        self._space = Space.unpack(self._variables, np.asarray(box))
+        self._is_untested = self._space.continuous & (self._box.upper / 2 - self._box.lower / 2 < DISTANT)
         self._errors, self._widening = np.full(self.layout.size, np.nan), np.ones(self.layout.size)
         self.lowest = _Point(self._box.x0, 0.0)
         if isinstance(result, Fit):
@@ -244,7 +253,10 @@ class _Profiler:
         (lower, left), (upper, right) = (self._walk(best, index, sign) for sign in (-1, 1))
         points = sorted([*left, best, *right], key=lambda point: point.x[index])
         values, deviance = np.array([(point.x[index], point.deviance) for point in points], float).T
-        return Curve(float(best.x[index]), lower, upper, values, deviance)
+        estimate, period = float(best.x[index]), float(self._space.periods[index])
+        if 0 < period < upper - lower:
+            lower, upper = estimate - period / 2, estimate + period / 2
+        return Curve(estimate, lower, upper, values, deviance)
 
     def _walk(self, last: _Point, index: int, sign: int) -> tuple[float, list[_Point]]:
         """One end of the interval, and the points on that side."""
@@ -254,6 +266,8 @@ class _Profiler:
         points: list[_Point] = []
         is_blocked = False
         for _ in range(MOST_STEPS):
+            if 2 * step > abs(edge - float(last.x[index])) and self._is_periodic(index):
+                edge = float(self._box.x0[index] + sign * self._space.periods[index])
             if (room := abs(edge - float(last.x[index]))) == 0:
                 break
             # Nearing the bound by stages draws the profile of a variable that spans decades.
@@ -288,20 +302,56 @@ class _Profiler:
     def _at(self, neighbour: _Point, index: int, value: float) -> _Point:
         start = neighbour.x.copy()
         start[index] = value
-        point = self._solve(np.clip(start, self._box.lower, self._box.upper), index)
+        point = self._across_seams(self._solve(self._space.clip(self._space.wrap(start)), index), index)
         self.lowest = min(self.lowest, point, key=lambda each: each.deviance)
+        x = put(point.x, index, self._space.unrolled().clip(start)[index])
         # Short leaves of separate noise make the deviance too large. The factor was checked by simulation.
-        return point._replace(deviance=point.deviance / float(self._widening[index]))
+        return _Point(x, point.deviance / float(self._widening[index]))
+
+    def _across_seams(self, point: _Point, held: int) -> _Point:
+        """A search that the bound of a periodic variable has stopped goes on from the other bound."""
+        lower, upper = self._box.lower, self._box.upper
+        for _ in range(MOST_CROSSINGS):
+            on_bounds = np.flatnonzero((point.x == lower) | (point.x == upper)).tolist()
+            stopped = [index for index in on_bounds if index != held and self._is_periodic(index)]
+            if not stopped:
+                break
+            onward = self._solve(
+                put(point.x, stopped, np.where(point.x == lower, upper, lower)[stopped]), held
+            )
+            if not onward.deviance < point.deviance:
+                break
+            point = onward
+        return point
+
+    def _is_periodic(self, index: int) -> bool:
+        if self._is_untested[index]:
+            self._is_untested[index] = False
+            alone = np.arange(self.layout.size) == index
+            if seams.is_periodic(self._space, self._box.x0, alone, self._values):
+                self._space = self._space.joined(alone | (self._space.periods > 0))
+        return bool(self._space.periods[index] > 0)
+
+    def _values(self, x: np.ndarray) -> tuple[float, float]:
+        """Of the function, and the violation of the constraints."""
+        try:
+            found = self._search(x, slice(None))
+        except Exception:  # A bound at which the function fails is no seam.
+            return math.nan, math.nan
+        return float(found.fun), float(found.maxcv)
 
     def _solve(self, start: np.ndarray, held: int | slice) -> _Point:
+        found = self._search(start, held)
+        deviance = (float(found.fun) - self._least) / self._unit if found.success else math.inf
+        return _Point(self.layout.flatten(found.x, np, start.dtype), deviance)
+
+    def _search(self, start: np.ndarray, held: int | slice) -> Result:
         lower, upper = self._box.lower.copy(), self._box.upper.copy()
         lower[held] = upper[held] = start[held]
         bounds = Bounds(per_variable(self.layout, lower), per_variable(self.layout, upper))
-        found = unless_interrupted(
+        return unless_interrupted(
             minimize(self._fun, self.layout.unflatten(start), bounds=bounds, **self._options)
         )
-        deviance = (float(found.fun) - self._least) / self._unit if found.success else math.inf
-        return _Point(self.layout.flatten(found.x, np, start.dtype), deviance)
 
 
 def _printed(curve: Curve) -> dict[str, str]:
