@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.blackboxes.differences import lengthened
 from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.engine.memory import check_residuals
-from jaxglob.engine.rows import Rows, moved_coordinates
+from jaxglob.engine.rows import Rows, moved_coordinates, stepped_coordinates
 from jaxglob.model.model import Outputs, normal_equations
 from jaxglob.problem.blackbox import BlackBox
 from jaxglob.problem.constraints import Data, Form, constraint_rows
@@ -43,32 +42,17 @@ class HostModel:
     ) -> None:
         """`least_shares` are the shortest steps for differences, as shares of the variables' lengths."""
         self._objective, self._args, self._forms, self._data = objective, args, forms, data
-        self._variables, self._box, self._space = variables, box, Space.unpack(variables, box)
+        self._variables, self._box = variables, box
+        self._space = Space.unpack(variables, box)
         self._fun = _as_box(objective.fun.value, BlackBox(objective.fun.value))
         self._jac = _as_box(objective.jac.value, self._fun) if isinstance(objective.jac, Static) else None
         self._constraints = [_as_box(form.fun.value, BlackBox(form.fun.value)) for form in forms]
         self.boxes = [self._fun, *self._constraints, *([self._jac] if self._jac else [])]
-        self._least_shares, self._checks_memory = least_shares, True
+        self._least_shares = least_shares
+        self._checks_memory = True
         self._output_eps = 0.0
         """The precision of the functions, if one has returned a dtype that is narrower than that of the variables."""
-        layout = variables.layout
-        self._is_vector = layout.structure.num_nodes == 1 and len(layout.shapes[0]) == 1
-        self._returns_value = objective.jac != "returned" and not objective.has_aux and not objective.vector
         self.equality = self._find_equalities()
-
-    def evaluate(self, x: np.ndarray, derivatives: bool) -> Answer:
-        """In this process. The commonest point, one call that gives one float, takes a short cut."""
-        if derivatives or self._forms or not (self._is_vector and self._returns_value):
-            return self.answer(x, derivatives, map(Call.run_here, self.calls(x, derivatives)))
-        try:
-            output = self._fun.fun(x.copy(), *self._args)
-        except self._fun.catch:
-            output = FAILED
-        return (
-            (Outputs(output, np.nan), None)
-            if isinstance(output, float)
-            else self.answer(x, False, iter([output]))
-        )
 
     def calls(self, x: np.ndarray, derivatives: bool) -> Iterator[Call]:
         yield self._call(self._fun, x, self._args)
@@ -113,7 +97,8 @@ class HostModel:
             slopes = self._objective.residual_jacobian(gradient, output, layout, np)
             with np.errstate(all="ignore"):
                 gradient, curvature = normal_equations(residuals, slopes)
-        constraints, jacobian = self._constraint_values(returned), np.zeros((self.equality.size, x.size))
+        constraints = self._constraint_values(returned)
+        jacobian = np.zeros((self.equality.size, x.size))
         for i, coordinate in self._differences(x):
             nearby = self._constraint_values(returned)
             with np.errstate(invalid="ignore", over="ignore"):
@@ -131,7 +116,7 @@ class HostModel:
 
     def _call(self, box: BlackBox, x: np.ndarray, args: tuple[Any, ...]) -> Call:
         # A copy, because a black box may write to its argument.
-        return Call(box, (x.copy() if self._is_vector else self._variables.layout.unflatten(x.copy()), *args))
+        return Call(box, (self._variables.layout.unflatten(x.copy()), *args))
 
     def _constraint_calls(self, x: np.ndarray) -> Iterator[Call]:
         for box, datum in zip(self._constraints, self._data, strict=True):
@@ -187,19 +172,20 @@ class HostModel:
         if self._least_shares is None and not self._output_eps:
             return moved
         lengths = lengths_at(self._space, x)
+        count = moved.shape[1]
+        steps = np.abs(moved[:, 0] - x)
 
         def step_for(eps: float) -> np.ndarray:
             """As in `moved_coordinates`."""
-            return (
-                0.1 * lengths * (eps * np.maximum(10 * np.abs(x) / lengths, 1)) ** (1 / (moved.shape[1] + 1))
-            )
+            return 0.1 * lengths * (eps * np.maximum(10 * np.abs(x) / lengths, 1)) ** (1 / (count + 1))
 
         # A step that the method has fitted to the noise is better than any that the dtype suggests.
-        is_fitted = np.abs(moved[:, 0] - x) > FITTED * step_for(float(np.finfo(x.dtype).eps))
+        is_fitted = steps > FITTED * step_for(float(np.finfo(x.dtype).eps))
         least = np.where(is_fitted, 0, step_for(self._output_eps))
         if self._least_shares is not None:
             least = np.where(self._least_shares > 0, self._least_shares * lengths, least)
-        return lengthened(x, moved, least, self._space.lower, self._space.upper)
+        is_short = (steps > 0) & (steps < least)
+        return np.where(is_short[:, None], stepped_coordinates(self._space, x, least, count), moved)
 
 
 def _as_box(fun: Any, model: BlackBox) -> BlackBox:

@@ -50,7 +50,7 @@ class Labelled:
 
 
 def _as_plain_array(_: None, leaves: Any) -> Any:
-    return next(iter(leaves))
+    return leaves[0]
 
 
 # A jitted function, as most of jax.numpy's are, gets the plain array.
@@ -60,10 +60,8 @@ jax.tree_util.register_pytree_node(Labelled, lambda each: ([np.asarray(each)], N
 def wrapped(value: Any) -> Any:
     """`value`, behind a `Labelled` if it is an object of pandas or xarray, or a method of one."""
     owner = getattr(value, "__self__", value)
-    is_labelled = any(
-        kind.__module__.partition(".")[0] in ("pandas", "xarray") for kind in type(owner).__mro__
-    )
-    return Labelled(value) if is_labelled else value
+    packages = {kind.__module__.partition(".")[0] for kind in type(owner).__mro__}
+    return Labelled(value) if packages & {"pandas", "xarray"} else value
 
 
 def _bare(value: Any) -> Any:
