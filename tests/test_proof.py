@@ -127,7 +127,10 @@ def test_a_jump(is_whole):
     y = 1.5 * (t > 11) + 5 * NOISE
     least = min(np.sum(y[: k + 1] ** 2) + np.var(y[k + 1 :]) * (29 - k) for k in range(29))
     proof = jaxglob.prove(
-        lambda x: jnp.where(t > x[0], x[1], 0.0) - y, [25.0, 1.0], bounds=[(0, 28), (-5, 5)], integrality=[is_whole, False]
+        lambda x: jnp.where(t > x[0], x[1], 0.0) - y,
+        [25.0, 1.0],
+        bounds=[(0, 28), (-5, 5)],
+        integrality=[is_whole, False],
     )
     assert proof.proven and proof.lower_bound <= least == pytest.approx(proof.fun)
 

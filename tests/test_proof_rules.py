@@ -264,6 +264,7 @@ AS_JAX_COMPUTES = {
     "an odd power of zero": lambda a, b: jnp.atan((-a) ** jnp.round(b)),
     "zero in the data": lambda a, b: 1 / (1 + (a / T) ** 2) + jnp.exp(-b / T) + T**b,
     "negative bases": lambda a, b: a ** np.arange(5) + (T - 2) ** b,
+    "a nearly whole exponent": lambda a, b: (a - 40) ** jnp.tanh(b + 25),
     "booleans": lambda a, b: ((T > a) & ~(T == b) | (a < 0)) ^ jnp.any(T < a * b) ^ jnp.all(T >= b),
     "integers": lambda a, b: (2 * jnp.sum(T > a) - jnp.cumsum(T < b)) * a,
     "steps": lambda a, b: jnp.heaviside(T - a, 0.5) + jnp.trunc(b) + jnp.clip(T, a, 2) + (T + a) % 1.5,

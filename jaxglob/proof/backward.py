@@ -59,8 +59,12 @@ def _implied(node: Node, y: Interval, operands: Sequence[Interval], tape: Tape) 
             return [None, where(condition.lo > 0.5, y, EVERYTHING), where(condition.hi < 0.5, y, EVERYTHING)]
         case Kind.SIGN_OF_POWER, [base, exponent]:
             whole = Interval(np.ceil(exponent.lo), np.floor(exponent.hi))
-            positive = Interval(0.0, np.inf)
-            return [where(whole.lo <= whole.hi, EVERYTHING, positive), where(base.hi < 0, whole, EVERYTHING)]
+            # In JAX an exponent is also whole if it only rounds to that, as tanh(20) does.
+            nearly_whole = whole + Interval(-1e-12, 1e-12)
+            return [
+                where(whole.lo <= whole.hi, EVERYTHING, Interval(0.0, np.inf)),
+                where(base.hi < 0, nearly_whole, EVERYTHING),
+            ]
     return []
 
 

@@ -20,7 +20,8 @@ ELEMENTS, FEWEST_BOXES, MOST_BOXES = 24_000, 48, 2048
 """Of one array, so that a batch stays in the cache, and the limits on the boxes in a batch."""
 OFF_CENTRE = 0.4937
 """Where a range is split: not in the middle, at which a symmetric problem may have its minimum."""
-GUESSES = 16
+FEW_BOXES, GUESSES = 64, 16
+"""How many boxes are worth bounding at the least, and how many points of a batch are tried."""
 
 
 class Boxes(NamedTuple):
@@ -119,7 +120,7 @@ class Tree:
             self.splits += np.bincount(variable, minlength=len(blame))
             blame[variable, np.arange(len(variable))] /= 3
             boxes, blame = _joined(self._halves(boxes, variable)), np.tile(blame, 2)
-            is_few = 0 < max(len(boxes.bound), len(self.open.bound)) * 8 <= min(self._batch, 256)
+            is_few = max(len(boxes.bound), len(self.open.bound)) <= min(self._batch // 4, FEW_BOXES)
             if not (is_few and len(variable) and _is_divisible(boxes).any(axis=0).all()):
                 return boxes
 

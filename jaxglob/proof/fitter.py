@@ -15,6 +15,8 @@ from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.variables import Box
 
 LARGEST_BOUND = 1e100
+MOST_EVALS = 3000
+"""Of one search. It may be short, since the proof finds what it misses."""
 
 
 class Domain:
@@ -57,6 +59,7 @@ class Fitter:
             integrality=box.is_integer if box.is_integer.any() else None,
             log_scale=box.is_logarithmic if box.is_logarithmic.any() else None,
             key=key,
+            max_evals=MOST_EVALS,
         )
         self.message, self.was_interrupted = "", False
 

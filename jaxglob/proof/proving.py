@@ -143,8 +143,10 @@ def _prove(gap: float, max_time: float | None, key: Any, progress: bool, call: C
     with np.errstate(all="ignore"):
         if box.x0 is not None:
             incumbent.search(box.x0)
-        if incumbent.best is None:
+        if incumbent.best is None and not fitter.was_interrupted:
             incumbent.search(None)
+        if incumbent.best is None and fitter.was_interrupted:
+            raise KeyboardInterrupt
         if (first := incumbent.best) is None:
             raise ValueError(f"prove found no point with a finite sum of squares. {fitter.message}")
         deadline = monotonic() + (math.inf if max_time is None else max_time)

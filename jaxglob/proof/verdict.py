@@ -32,8 +32,9 @@ def conclude(
         message = f"Proven: no point within the bounds is lower by more than a share of {gap:g}."
     elif is_closed:
         message = (
-            "Not proven. The sum of squares has too few sure digits, through rounding or through data in float32, "
-            f"for a gap below {1 - lower_bound / best.fun:.2g}."
+            f"Not proven. The gap is {1 - lower_bound / best.fun:.2g}, and the sum of squares has too few sure digits "
+            "for a finer one. The cause is rounding, or arithmetic on data in float32. Allow a wider gap=, or give "
+            "the data in float64."
         )
     else:
         message = f"Not proven. {ending.value} No point within the bounds is below {lower_bound:.8g}."
