@@ -205,6 +205,22 @@ def test_with_x64_off_it_computes_in_float64():
             jaxglob.prove(jax.jit(lambda x: x * held), bounds=[(0, 1)])
 
 
+@pytest.mark.crossing
+def test_with_x64_off_the_users_arrays_keep_their_digits_and_stay_usable():
+    t, y = T.copy(), Y.copy()
+
+    def residuals(x, y):
+        return x[0] * jnp.sin(x[1] * t) - y
+
+    with jax.enable_x64(False):
+        held = jax.jit(lambda x: x * y)
+        held(1.0)
+        proof = jaxglob.prove(residuals, [2.0, 7.0], bounds=BOUNDS, args=(y,))
+        exact = np.sum((proof.x[0] * np.sin(proof.x[1] * t) - y) ** 2)
+        assert proof.proven and proof.fun == pytest.approx(exact, rel=1e-12)
+        assert jax.jit(residuals)(proof.x, y).dtype == np.float32
+
+
 def called_back(x):
     return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential")
 

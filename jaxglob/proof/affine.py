@@ -3,8 +3,7 @@
     c + sum_j A_j d_j + sum_{j <= k} B_jk q_jk,    within an error e,
 
 where q_jk = d_j d_k, and q_jj = 2 d_j^2 - 1. Unlike a range, a form remembers how values move together, and its error
-falls with the cube of the box's width. See de Figueiredo and Stolfi, "Affine arithmetic: concepts and applications",
-2004, and Messine and Touhami, "A general reliable quadratic form: an extension of affine arithmetic", 2006.
+falls with the cube of the box's width.
 """
 
 import dataclasses

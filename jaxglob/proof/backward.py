@@ -1,6 +1,5 @@
 """From limits on the residuals back to limits on every node, and so on the variables.
 
-It is the backward pass of HC4: Benhamou, Goualard, Granvilliers and Puget, "Revising hull and box consistency", 1999.
 A limit with a finite end also says that the value is not NaN. One without says nothing, so an element that the
 residuals do not need, such as the branch of a `where` that is not taken, is free to be NaN.
 """

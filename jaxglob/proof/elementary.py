@@ -11,7 +11,7 @@ import numpy as np
 from jaxglob.proof.intervals import EVERYTHING, ROUNDING, TINY, Interval, exactly, outward, where, whole_power
 
 NUMPY_ERROR = 2.0**-47
-"""The relative error allowed to NumPy's functions: at least 32 units in the last place, where it promises 4."""
+"""The relative error allowed to NumPy's functions: at least 32 units in the last place. A test demands 8 times less."""
 SCIPY_ERROR = 2.0**-36
 """That allowed to SciPy's erf and erfc: at least 65,000 units, where erfc is seen to err by 500."""
 LARGEST_LINEAR, UNDERFLOW = 1e100, 1e-150

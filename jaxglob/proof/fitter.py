@@ -10,6 +10,7 @@ from jaxglob.api.preparing import Call
 from jaxglob.engine.result import Status
 from jaxglob.fitting.least_squares import least_squares
 from jaxglob.methods import Multistart
+from jaxglob.model.model import inputs_of
 from jaxglob.model.programs import Trace
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.variables import Box
@@ -51,10 +52,12 @@ class Fitter:
     """Runs `least_squares` on the very program that is proven."""
 
     def __init__(self, program: Trace, box: Domain, key: Any) -> None:
-        closed = program.objective.closed
+        jaxpr, inputs, count = program.objective.closed.jaxpr, inputs_of(program), len(program.numbers)
+        # JAX may hold a conversion of the user's arrays to float32, but has none of a new view.
+        inputs = [each.view() if isinstance(each, np.ndarray) else each for each in inputs]
         self._fit = functools.partial(
             least_squares,
-            lambda x: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, x, *program.numbers)[0],
+            lambda x: jax.core.eval_jaxpr(jaxpr, inputs[count:], x, *inputs[:count])[0],
             bounds=Bounds(box.lower, box.upper),
             integrality=box.is_integer if box.is_integer.any() else None,
             log_scale=box.is_logarithmic if box.is_logarithmic.any() else None,

@@ -102,7 +102,7 @@ def reduction(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 
 
 def accumulation(combine: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """Hillis and Steele's scan, which doubles its reach at each step."""
+    """A scan that doubles its reach at each step."""
 
     def accumulate(x: Term, *, axis: int, reverse: bool) -> Term:
         step = -1 if reverse else 1

@@ -86,9 +86,6 @@ def prove(
         >>> proof = jaxglob.prove(lambda x: x[0] * jnp.sin(x[1] * t) - y, bounds=[(0, 5), (0, 20)])
         >>> proof.proven, round(float(proof.x[1]), 1)
         (True, 7.0)
-
-    References:
-        Neumaier, "Complete search in continuous global optimization and constraint satisfaction", 2004.
     """
     _refuse_keywords(unknown)
     refuse_transformations("prove", "use least_squares")

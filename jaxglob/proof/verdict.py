@@ -42,7 +42,7 @@ def conclude(
         places = (f"{name} in ({lo:.4g}, {hi:.4g})" for name, (lo, hi) in open_variables.items())
         message += f" Boxes were kept open by {', '.join(places)}."
     if best.fun < first.fun * (1 - gap):
-        message += f" The proof found this point, after the search had ended at {first.fun:.8g}."
+        message += f" The proof found this point. It began from one with {first.fun:.8g}."
     return Proof(
         x=layout.unflatten(best.point),
         fun=best.fun,
