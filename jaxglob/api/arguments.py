@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.engine.moves import UsersMove
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings
 from jaxglob.methods import METHODS
@@ -45,8 +46,11 @@ def plan_search(
     options, structure = jax.tree.flatten(_read_method(method))
     price = 1 + difference_points * variables.layout.size
     plan = Plan(variables, structure, difference_points, on_accelerator, price, UNSEEN_CALLS // price)
+    moves = tuple(UsersMove(move, variables.layout) for move in getattr(method, "moves", ()))
+    for move in moves:
+        move.check(box.dtype)
     words = _read_key(key)
-    return plan, Settings(
+    return plan._replace(moves=moves), Settings(
         box,
         *_read_levels(target, feasibility_tol, box.dtype),
         budget=_read_budget(max_evals),

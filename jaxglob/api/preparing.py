@@ -184,9 +184,10 @@ def _without_unread(call: Call) -> tuple[Call, Trace | None]:
     variables, box = holding(plan.variables, box, given, unread_leaves(first, layout).intersection(fields))
     if variables.layout is layout:
         return call, first
+    moves = tuple(move._replace(layout=variables.layout) for move in plan.moves)
     return call._replace(
         functions=call.functions._replace(layout=variables.layout),
-        setup=call.setup._replace(plan=plan._replace(variables=variables)),
+        setup=call.setup._replace(plan=plan._replace(variables=variables, moves=moves)),
         settings=call.settings._replace(box=box),
     ), None
 
@@ -225,6 +226,7 @@ def _with_model(call: Call, mode: str | None, first_trace: Trace | None = None) 
         gradient_price=model.price,
         allowance=allowance_of(model, size),
         lanes=lanes_for(model, size, plan.on_accelerator, is_stepped),
+        table=model.table,
     )
     return call._replace(
         setup=call.setup._replace(plan=plan),

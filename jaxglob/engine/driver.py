@@ -65,7 +65,7 @@ class Driver:
 
     @own_rules
     def _join(self, plan: Plan, settings: Settings) -> None:
-        space = Space.unpack(plan.variables, settings.box)
+        space = Space.unpack(plan.variables, settings.box)._replace(table=plan.table)
         self.coordinates = Coordinates.of(space)
         self.is_pinned, self.valid = (space.lower == space.upper).all(), space.valid & (settings.budget >= 1)
         self.limit = select(self.is_pinned, np.int32(1), settings.budget)
@@ -80,6 +80,7 @@ class Driver:
             plan.least_squares,
             plan.allowance,
             plan.lanes,
+            tuple(move.joined(self.coordinates) for move in plan.moves),
         )
         self._users_task = self.task._replace(space=space)
         self.method: Method = plan.method.unflatten(map(self._narrowed, settings.options))

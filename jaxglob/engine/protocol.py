@@ -38,6 +38,8 @@ class Task(NamedTuple):
     """How many values with their gradients take several seconds, as far as the function's program tells."""
     lanes: int = 1
     """How many points a step can take at little more than the cost of one."""
+    moves: tuple[Callable[[Array, Array], Array], ...] = ()
+    """The user's own. Each takes a batch of keys and a point, and gives a new point for each key."""
 
     @property
     def xp(self) -> ModuleType:

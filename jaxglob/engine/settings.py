@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxglob.engine.moves import UsersMove
+from jaxglob.problem.table import Table
 from jaxglob.problem.variables import Variables
 
 NO_BUDGET = 1_900_000_000
@@ -30,6 +32,8 @@ class Plan(NamedTuple):
     equality: tuple[bool, ...] = ()
     """One entry a constraint row: true for c(x) = 0, false for c(x) <= 0."""
     least_squares: bool = False
+    table: Table | None = None
+    moves: tuple[UsersMove, ...] = ()
 
 
 class Settings(NamedTuple):

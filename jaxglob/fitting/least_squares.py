@@ -110,7 +110,7 @@ def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:
 def _method(method: Any, constraints: Any) -> Any:
     """The default method has a form of its own for a fit, whose scans cannot follow constraints."""
     is_default = type(method) is Auto or (isinstance(method, str) and method.lower() == "auto")
-    if not is_default or read_constraints(constraints)[0]:
+    if not is_default or read_constraints(constraints)[0] or getattr(method, "moves", ()):
         return method
     return _DEFAULT if isinstance(method, str) else AutoFit(lanes=method.lanes, patience=method.patience)
 

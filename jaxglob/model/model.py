@@ -15,6 +15,7 @@ from jax.core import eval_jaxpr
 from jaxglob.backend import Array, namespace
 from jaxglob.model.derivative import Derivative
 from jaxglob.model.fingerprint import Contents
+from jaxglob.model.pieces import table_of
 from jaxglob.model.programs import Trace, Traced
 from jaxglob.model.traits import has_checkpointed_loop, traits_of
 from jaxglob.problem.objective import DIFFERENCE_POINTS, Objective
@@ -60,6 +61,7 @@ class Model:
         self.equality = trace.equality
         self.least_squares = objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
+        self.table = table_of(*(part.closed.jaxpr for part in trace.parts))
         self.aux_shapes = trace.objective.shapes[2]
         self.has_complex_values = trace.has_complex_values
         self.rows: int = trace.objective.shapes[0].size

@@ -35,6 +35,8 @@ class Space(NamedTuple):
     """A mask of the variables with `log_scale`, if there are any. A method never sees one."""
     periodic: Any = None
     """A mask of the variables whose two bounds are one place, their *seam*, if the search has found any."""
+    table: Any = None
+    """A `Table`, if the function treats its variables as rows."""
 
     @classmethod
     @np.errstate(all="ignore")

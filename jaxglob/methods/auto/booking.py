@@ -21,9 +21,9 @@ KINK = 0.01  # A descent ends at a kink if its last slope across the region is t
 
 
 def booked(
-    task: Task, findings: Findings, descents: Descents, is_population: Array, is_check: Array
+    task: Task, findings: Findings, descents: Descents, is_population: Array, is_check: Array, is_move: Array
 ) -> tuple[Findings, Ends]:
-    """The last two arguments say for each lane what its proposer is."""
+    """The last three arguments say for each lane what its proposer is."""
     xp, space, best, evidence = task.xp, task.space, findings.best, findings.evidence
     ends, starts, is_fresh = descents.ends(), descents.starts, descents.has_ended & descents.is_independent
     is_at_best, fell_back = (
@@ -77,6 +77,7 @@ def booked(
         descents.has_ended,
         fell_back,
         is_fresh & False,
+        xp.where(is_move & descents.has_ended, descents.rivals.value, np.inf),
         0,
         is_record,
         is_new,

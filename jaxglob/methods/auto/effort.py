@@ -14,6 +14,8 @@ LARGE = 64
 # Empirical.
 BONUS, PEAK_SHARE = 7, 8
 LEAST_NOVELTY, LEAST_NOVELTY_IF_ROUGH = 0.01, 0.7
+FAIR_CHANCE, LEAST_FAVOUR = 2000, 0.1
+FEWEST_IN_ROWS = 18  # variables
 
 
 class Claim(NamedTuple):
@@ -76,6 +78,9 @@ class Effort(NamedTuple):
             is_rough, (self.claims.share_if_rough, LEAST_NOVELTY_IF_ROUGH), (self.claims.share, LEAST_NOVELTY)
         )
         shares = xp.where(is_independent, shares, shares * xp.maximum(novelty, least))
+        if is_structured(task):
+            waits = FAIR_CHANCE + xp.where(is_independent | (shares == 0), xp.inf, self.unrewarded)
+            shares = xp.where(is_independent, shares, shares * xp.maximum(waits.min() / waits, LEAST_FAVOUR))
         shares = xp.where(self.credit > 0, xp.maximum(shares, PEAK_SHARE), shares)
         clock = xp.where(shares > 0, self.clock + work / shares, self.clock)
         # Only differences matter, and small numbers keep float32 clocks ticking.
@@ -87,6 +92,15 @@ class Effort(NamedTuple):
         earns = np.arange(len(self.clock)) == finder
         credit = self.claims.generosity * (self.unrewarded + BONUS * min(task.space.size, 100))
         return self._replace(credit=self.credit + earns * credit, unrewarded=~earns * self.unrewarded)
+
+    def encouraged(self, has_gained: Array) -> "Effort":
+        """After these proposers have beaten the minima from which they set out."""
+        return self._replace(unrewarded=~has_gained * self.unrewarded)
+
+
+def is_structured(task: Task) -> bool:
+    """Whether it has so many variables, or rows, that only a few kinds of start can pay. Those must be found out."""
+    return task.space.size >= (LARGE if task.space.table is None else FEWEST_IN_ROWS)
 
 
 def favours_descents(task: Task) -> bool:

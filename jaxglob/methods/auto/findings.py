@@ -12,7 +12,7 @@ from jaxglob.engine.tally import Tally, counted_values, depth_of
 
 
 class Ends(NamedTuple):
-    """The descents that have just ended. The first five fields have one row a lane."""
+    """The descents that have just ended. The first six fields have one row a lane."""
 
     points: Point
     """Unknown for the other lanes."""
@@ -21,6 +21,8 @@ class Ends(NamedTuple):
     fell_back: Array
     """To the minimum that it had to beat."""
     is_cut_short: Array
+    origins: Array
+    """For a move, the value of the minimum from which it set out. Otherwise infinite."""
     running: Array
     """How many descents of the proposer that is told go on."""
     is_record: Array
@@ -34,8 +36,8 @@ class Ends(NamedTuple):
 
     @classmethod
     def none(cls, task: Task, x: Array) -> "Ends":
-        no, nowhere = np.False_, task.xp.zeros(len(x), bool)
-        return cls(Point.unknown(x), nowhere, nowhere, nowhere, nowhere, np.int32(0), no, no, no, no)
+        no, nowhere, points = np.False_, task.xp.zeros(len(x), bool), Point.unknown(x)
+        return cls(points, nowhere, nowhere, nowhere, nowhere, points.value, np.int32(0), no, no, no, no)
 
     @property
     def row(self) -> Array:
@@ -74,6 +76,8 @@ class Findings(NamedTuple):
     """The latest point from which one set out."""
     evidence: Any
     """For `minimize`, an `evidence.Evidence`."""
+    walker: Any = None
+    """For `minimize`, the `Walker` from whose point the moves set out."""
     least_step: Any = None
     """For finite differences, as `Query` has it."""
     survey: Any = None

@@ -1,7 +1,6 @@
 """The default method for a fit: other proposers, another descent, and rules that suit a sum of squares."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -48,8 +47,6 @@ class AutoFit(Scheduler):
     10. Otherwise it stops after 150 walks, or when several seconds' worth of evaluations, as read from the program,
     are spent. `nit` counts the local searches. The options are those of `Auto`.
     """
-
-    descents_a_lane: ClassVar = 1
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
         return Seams, Given, Surveying, Resuming, *walks(width), FreshFits
@@ -99,8 +96,15 @@ class AutoFit(Scheduler):
             found_at=select(is_new, findings.work, findings.found_at),
         )
         is_fresh, is_cut_short = descents.has_ended & descents.is_independent, _is_cut_short(task, lanes)
-        outcome = Ends(
-            ends, is_fresh, descents.has_ended, is_back, is_cut_short, 0, is_record, is_new, is_new, np.False_
+        outcome = Ends.none(task, ends.x)._replace(
+            points=ends,
+            is_independent=is_fresh,
+            is_mine=descents.has_ended,
+            fell_back=is_back,
+            is_cut_short=is_cut_short,
+            is_record=is_record,
+            is_new=is_new,
+            is_elsewhere=is_new,
         )
         return findings.counting(task, ends.only(is_fresh)), outcome
 

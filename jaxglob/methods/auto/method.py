@@ -1,16 +1,26 @@
 """The default method: its proposers, and its rules for interrupting a descent and for stopping."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from jaxglob.backend import Array, select
+from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Task
 from jaxglob.engine.tally import CONFIRMING
 from jaxglob.local.lanes import abandon, searching
 from jaxglob.methods.auto import booking
 from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.methods.auto.moves.dynamics import Annealings, Kicks
+from jaxglob.methods.auto.moves.hops import Hops
+from jaxglob.methods.auto.moves.move import Walking
+from jaxglob.methods.auto.moves.own import own_move
+from jaxglob.methods.auto.moves.reinsertions import Reinsertions
+from jaxglob.methods.auto.moves.soft_modes import SoftModes
+from jaxglob.methods.auto.moves.symmetries import Symmetries
+from jaxglob.methods.auto.moves.vacancies import Vacancies
 from jaxglob.methods.auto.proposer import Proposer, Width
 from jaxglob.methods.auto.proposers.blurring import Blurring
 from jaxglob.methods.auto.proposers.chains import Chains
@@ -18,12 +28,12 @@ from jaxglob.methods.auto.proposers.cmaes import CmaesRuns
 from jaxglob.methods.auto.proposers.de import DeRuns
 from jaxglob.methods.auto.proposers.fresh import Fresh
 from jaxglob.methods.auto.proposers.given import Given
-from jaxglob.methods.auto.proposers.hops import Hops
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
 from jaxglob.methods.auto.proposers.scans import Scans
 from jaxglob.methods.auto.proposers.seams import Seams
 from jaxglob.methods.auto.scheduler import Scheduler, State
+from jaxglob.methods.auto.walker import Walker
 
 # Empirical.
 FEWEST_SEARCHES = 8
@@ -72,14 +82,41 @@ class Auto(Scheduler):
         See `CMAES` and `DE` for those parts.
     """
 
-    descents_a_lane: ClassVar = 4
+    moves: Sequence[Callable[[Any, Any], Any]] = option(default=(), static=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.moves, list | tuple) or not all(map(callable, self.moves)):
+            raise TypeError(f"Auto(moves=...) must be a list of functions f(key, x); got {self.moves!r:.80}.")
+        vars(self)["moves"] = tuple(self.moves)
+        super().__post_init__()
+
+    def lanes_earned(self, task: Task, ended: Array) -> Array:
+        return 4 * ended if is_structured(task) else ended // 4
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return Seams, NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
+        own = map(own_move, range(len(task.moves)))
+        moves = *own, Hops, Reinsertions, Symmetries, Vacancies, Kicks, Annealings, SoftModes
+        return (
+            Seams,
+            NoiseProbe,
+            Given,
+            Chains,
+            Fresh,
+            Scans,
+            Redraws,
+            Walking,
+            *moves,
+            CmaesRuns,
+            DeRuns,
+            Blurring,
+        )
 
     def first_findings(self, task: Task) -> Findings:
         least_step = 0.0 if task.gradient_cost > 1 else None
-        return Findings.none(task)._replace(evidence=Evidence.none(task), least_step=least_step)
+        findings = Findings.none(task)
+        return findings._replace(
+            evidence=Evidence.none(task), walker=Walker(findings.best), least_step=least_step
+        )
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
@@ -101,7 +138,7 @@ class Auto(Scheduler):
     def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
         roles = (
             task.xp.asarray(state.team.each(name))[state.descents.owners]
-            for name in ("is_population", "is_check")
+            for name in ("is_population", "is_check", "is_move")
         )
         return booking.booked(task, state.findings, state.descents, *roles)
 
@@ -113,9 +150,7 @@ class Auto(Scheduler):
         if self.patience is not None:
             is_content = self._has_waited(task, state, self.patience) & ~(is_owed & (self.patience >= 1))
         width = self.width(task)
-        has_tried = (
-            findings.launched > FEWEST_SEARCHES * (1 if width.grows else width.lanes) + task.space.start_count
-        )
+        has_tried = findings.launched > FEWEST_SEARCHES * width.least + task.space.start_count
         return state._replace(
             findings=findings._replace(has_waited=has_waited), is_done=is_content & has_tried & ~is_polishing
         )

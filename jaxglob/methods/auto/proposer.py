@@ -23,6 +23,11 @@ class Width(NamedTuple):
     """Whether the lanes come into use one by one, so that a search which ends early has not paid for them."""
 
     @property
+    def least(self) -> int:
+        """The lanes that are always in use."""
+        return 1 if self.grows else self.lanes
+
+    @property
     def places(self) -> int:
         """The most starts that one turn gives."""
         return -(-self.lanes // 4) if self.grows else self.lanes
@@ -72,8 +77,13 @@ class Proposer:
     """Whether it checks the best minimum. Its work then does not count towards the wait of the stopping rule."""
     refines: ClassVar[bool] = False
     """Whether its descents go on with the best minimum itself."""
+    is_move: ClassVar[bool] = False
+    """Whether its starts set out from the point of the walk."""
     first_step: ClassVar[float] = 0.03
     """Of its descents, as a share of the start region."""
+    flight_steps: ClassVar[int] = 0
+    flight_cooling: ClassVar[float] = 1.0
+    """The steps of dynamics before each descent, and the share of their first speed that is left at the end."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

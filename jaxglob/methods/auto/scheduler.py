@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally
 from jaxglob.local.lanes import searching, trials
 from jaxglob.methods.auto.descents import Descents
-from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents
+from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents, is_structured
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Turn, Width
 from jaxglob.methods.auto.team import NOBODY, Team
@@ -45,8 +45,9 @@ class Scheduler(Method):
     lanes: int | None = option(default=None, static=True, at_least=1)
     patience: float | None = option(default=None, above=0)
 
-    descents_a_lane: ClassVar[int]
-    """One more lane comes into use each time that so many descents have ended."""
+    def lanes_earned(self, task: Task, ended: Array) -> Array:
+        """Those that come into use, beside the first, once so many descents have ended."""
+        return ended
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
         """Of those that are urgent, the first goes next."""
@@ -78,7 +79,7 @@ class Scheduler(Method):
             stage=SCHEDULE,
             key=key,
             findings=self.first_findings(task),
-            descents=Descents.none(task, width.lanes),
+            descents=Descents.none(task, width.lanes, any(kind.flight_steps for kind in kinds)),
             team=Team(
                 tuple(kind.begin(task, width, own) for kind, own in zip(kinds, keys, strict=True)), NOBODY
             ),
@@ -156,8 +157,7 @@ class Scheduler(Method):
         descents = self.interrupted(task, state.findings, descents)
         # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
         is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
-        is_owner = descents.owners == np.arange(len(state.unbooked))[:, None]
-        unbooked = state.unbooked + task.gradient_price * (is_owner & reply.live).sum(axis=1)
+        unbooked = state.unbooked + task.gradient_price * (_by_owner(state) & reply.live).sum(axis=1)
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
 
     def _charged(self, task: Task, state: State) -> State:
@@ -174,15 +174,14 @@ class Scheduler(Method):
 
     def _launched(self, task: Task, state: State) -> State:
         xp, findings, (team, starts) = task.xp, state.findings, state.team.starts(self._turn(task, state))
-        is_independent, first_step = (
-            xp.asarray(team.each(name))[team.acting] for name in ("is_independent", "first_step")
-        )
-        count, old = starts.chosen.sum(), state.descents
+
+        def trait(name: str) -> Array:
+            return xp.asarray(team.each(name))[team.acting]
+
+        count, old, is_independent = starts.chosen.sum(), state.descents, trait("is_independent")
         return state._replace(
             team=team,
-            descents=when(
-                count > 0, lambda: old.launched(task, starts, team.acting, is_independent, first_step), old
-            ),
+            descents=when(count > 0, lambda: old.launched(task, starts, team.acting, trait), old),
             findings=findings._replace(
                 launched=findings.launched + xp.maximum(count, is_independent),
                 last_start=select(is_independent, starts.points.x[0], findings.last_start),
@@ -200,13 +199,17 @@ class Scheduler(Method):
         is_earned = ends.is_elsewhere & (old.value < np.inf) & (is_telling | (task.space.integer is not None))
         # Where descents are few, small gains along a flat direction would win their finder most of them.
         is_earned &= not favours_descents(task)
+        effort = when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort)
+        if is_structured(task):
+            has_gained = ends.points.beats(descents.rivals) & ~ends.fell_back
+            effort = effort.encouraged((_by_owner(state) & has_gained).any(axis=1))
         settled = state._replace(
             findings=findings._replace(ended=findings.ended + descents.has_ended.sum()),
             descents=descents._replace(
                 is_vacant=descents.is_vacant | descents.has_ended,
                 rivals=select(descents.rivals.value == old.value, findings.best.as_batch(), descents.rivals),
             ),
-            effort=when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort),
+            effort=effort,
         )
         return settled, ends
 
@@ -219,25 +222,27 @@ class Scheduler(Method):
         xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
         running, in_use = (~state.descents.is_vacant).sum(), width.lanes
         if width.grows:
-            in_use = xp.minimum(1 + findings.ended // self.descents_a_lane, in_use)
+            in_use = xp.minimum(1 + self.lanes_earned(task, findings.ended), in_use)
+
+        rooms = xp.full(len(team.members), width.lanes)
+        if width.grows and width.lanes > 1:
+            own = (_by_owner(state) & ~state.descents.is_vacant).sum(axis=1)
+            rooms = xp.asarray([each.room(findings) for each in team.members]) - own
 
         def choose() -> Array:
             is_urgent = xp.asarray([each.is_urgent(task, findings) for each in team.members])
             # The others need a minimum to start from.
             may_act = team.each("is_independent") | (findings.best.value < np.inf)
+            if is_structured(task):
+                may_act &= (rooms > 0) | ~team.each("is_move")
             clock = xp.where(may_act, state.effort.clock, np.inf)
             return select(
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
         acting = when(running < in_use, choose, np.int32(NOBODY))
-        vacancies = in_use - running
-        if width.grows and width.lanes > 1:
-            own = ((state.descents.owners == acting) & ~state.descents.is_vacant).sum()
-            vacancies = xp.minimum(
-                vacancies, xp.asarray([each.room(findings) for each in team.members])[acting] - own
-            )
-            acting = select(vacancies > 0, acting, NOBODY)
+        vacancies = xp.minimum(in_use - running, rooms[acting])
+        acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.
         has_values = (team.each("evaluates") & ~team.each("takes_gradients")).any()
         stages = np.where(
@@ -257,6 +262,11 @@ class Scheduler(Method):
     def _samples(self, task: Task) -> list[bool]:
         """For each stage that samples, whether it takes gradients."""
         return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
+
+
+def _by_owner(state: State) -> Array:
+    """For each proposer, which lanes are its own."""
+    return state.descents.owners == np.arange(len(state.unbooked))[:, None]
 
 
 def _next(key: Array) -> Array:

@@ -47,9 +47,8 @@ class Blurring(Proposer):
 
     @classmethod
     def claim(cls, task: Task) -> Claim:
-        return Claim.of(
-            task, min(task.space.size**2 / 40_000, MOST_SHARE) / task.gradient_price, if_dear=1, delay=20
-        )
+        share = min(task.space.size**2 / 40_000, MOST_SHARE) / task.gradient_price
+        return Claim.of(task, share, if_dear=1, delay=20, generosity=CYCLE_GROWTH)
 
     @classmethod
     def rows(cls, task: Task, width: Width) -> int:
