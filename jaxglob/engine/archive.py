@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, for_rows, put, when
+from jaxglob.backend import Array, for_rows, if_needed, on_rows, put, when
 from jaxglob.problem.space import Space
 
 CAPACITY = 32
@@ -25,17 +25,26 @@ class Archive(NamedTuple):
     def count(self) -> Array:
         return (self.value < np.inf).sum()
 
-    def twins(self, space: Space, x: Array) -> Array:
-        """Which rows hold the minimum at `x`."""
+    def twins(self, space: Space, x: Array, value: Array) -> Array:
+        """Which rows hold this minimum, or a copy of it whose rows are exchanged, turned or shifted."""
         is_filled = self.value < np.inf
-        if space.xp is not np:
-            return is_filled & are_same(space, self.x, x)
-        return put(is_filled, is_filled, are_same(space, self.x[is_filled], x))
+        if space.xp is np:
+            is_twin = put(is_filled, is_filled, are_same(space, self.x[is_filled], x))
+        else:
+            is_twin = is_filled & are_same(space, self.x, x)
+        if space.table is None:
+            return is_twin
+
+        def are_alike(_: Array, points: Array) -> Array:
+            outline = space.table.outline(x)
+            return abs(space.table.outline(points) - outline).max(axis=1) <= _nearness(space) * outline[-1]
+
+        return is_twin | on_rows(self._ties(space, value), are_alike, space.xp.zeros(CAPACITY, bool), self.x)
 
     def add(self, space: Space, x: Array, value: Array) -> "Archive":
         """Put a minimum in place of its twin, or else of the worst row, if it is lower than that.
 
-        An infinite value therefore adds nothing.
+        Minima that tie give way first once it is full. An infinite value adds nothing.
         """
         return when(value < np.inf, lambda: self._with(space, x, value)[0], self)
 
@@ -53,15 +62,30 @@ class Archive(NamedTuple):
         return for_rows(values < np.inf, add, (self, space.xp.zeros(CAPACITY, bool)))
 
     def _with(self, space: Space, x: Array, value: Array) -> tuple["Archive", Array]:
-        xp, is_twin = space.xp, self.twins(space, x)
+        xp, is_twin = space.xp, self.twins(space, x, value)
+
+        def without_repeats() -> tuple[Array, Array]:
+            is_repeat = xp.tril(self._ties(space, self.value[:, None]), -1).any(axis=1)
+            is_new = ~self._ties(space, value).any()
+            worst = xp.where(is_repeat | ~is_repeat.any(), self.value, -np.inf).argmax()
+            return worst, is_new & (is_repeat.any() | (value < self.value[worst]))
+
         row = xp.where(is_twin.any(), is_twin.argmax(), self.value.argmax())
-        is_lower = value < self.value[row]
+        is_full = ~is_twin.any() & (self.count == CAPACITY)
+        row, is_lower = if_needed(is_full, without_repeats, (row, value < self.value[row]))
         archive = when(is_lower, lambda: Archive(put(self.x, row, x), put(self.value, row, value)), self)
         return archive, (xp.arange(CAPACITY) == row) & is_lower & ~is_twin
 
+    def _ties(self, space: Space, value: Array) -> Array:
+        """Which rows have this value. Near zero, the other minima give the scale."""
+        xp = space.xp
+        spread = xp.where(self.value < np.inf, abs(self.value - self.value.min()), 0).max()
+        size = xp.maximum(abs(value), space.eps**0.2 * spread)
+        return (value < np.inf) & (abs(self.value - value) <= space.eps**0.6 * size)
+
     def led_by(self, space: Space, x: Array, value: Array, hits: Array) -> tuple["Archive", Array]:
         """This point and then the other minima in order, with `hits` in that order. Empty rows repeat the point."""
-        xp, is_first = space.xp, self.twins(space, x)
+        xp, is_first = space.xp, self.twins(space, x, value)
         others = xp.where(is_first, xp.inf, self.value)
         order = others.argsort(stable=True)[:-1]
         values, is_filled = others[order], others[order] < xp.inf
@@ -72,4 +96,8 @@ class Archive(NamedTuple):
 
 def are_same(space: Space, points: Array, x: Array) -> Array:
     """For each point, whether it is so near to `x` in every variable that two minima there are one."""
-    return (abs(space.offset(points, x)) < max(1e-3, 10 * space.eps**0.5) * space.length(x)).all(axis=-1)
+    return (abs(space.offset(points, x)) < _nearness(space) * space.length(x)).all(axis=-1)
+
+
+def _nearness(space: Space) -> float:
+    return max(1e-3, 10 * space.eps**0.5)

@@ -151,7 +151,11 @@ class Driver:
         if task.constrained:
             excess = xp.where(task.equality, abs(outputs.constraints), outputs.constraints)
             maxcv = xp.where(xp.isfinite(excess), excess, xp.inf).max(axis=1, initial=0)
-        ledger = run.ledger.record(task, rows, outputs._replace(value=values), maxcv, self.settings.target)
+        ledger, trusted = run.ledger, values
+        if (trust := self.method.trust(run.state)) is not None:
+            ledger = select(trust.vouches, ledger.without_best(), ledger)
+            trusted = xp.where(trust.is_wary & ~trust.vouches, xp.inf, values)
+        ledger = ledger.record(task, rows, outputs._replace(value=trusted), maxcv, self.settings.target)
         if stage.known is not None:
             known = xp.repeat(stage.known(self.task, run.state), rows.per_point)
             filled = (known < xp.inf) & (xp.arange(len(known)) % rows.per_point == 0)

@@ -100,6 +100,10 @@ class Ledger(NamedTuple):
             hints=if_needed(task.space.takes_hints(), lambda: ledger._hints(task), self.hints)
         )
 
+    def without_best(self) -> "Ledger":
+        """So that the next point takes its place."""
+        return self._replace(value=self.value + np.inf)
+
     def violation(self, task: Task) -> Array:
         return violation(task, self.value, self.maxcv)
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxglob.backend import Array
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import Options
@@ -112,6 +114,13 @@ class Decide(NamedTuple):
 Stage = Evaluate | Decide
 
 
+class Trust(NamedTuple):
+    is_wary: Array
+    """Whether only points that are vouched for may become the result."""
+    vouches: Array
+    """Whether the best of these points becomes the result, whatever was lower."""
+
+
 class Report(NamedTuple):
     """A method's part of the result."""
 
@@ -121,6 +130,8 @@ class Report(NamedTuple):
     tally: Tally | None = None
     """From a method that makes independent searches, with hits for the rows of `minima`."""
     confirmed: Array | bool = False
+    is_singular: Array = np.False_
+    """Whether the best point is known to be no minimum."""
 
 
 class Method(Options):
@@ -147,6 +158,10 @@ class Method(Options):
 
     def periodic(self, state: Any) -> Array | None:
         """A mask of the variables that it has found to be periodic. Its `task.space` and its queries then wrap."""
+        return None
+
+    def trust(self, state: Any) -> Trust | None:
+        """In the points that it has just asked for, if low values can be false."""
         return None
 
     def takes_gradients(self) -> bool:

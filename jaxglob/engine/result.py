@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
         NO_GRADIENT: The gradient was NaN at the lowest points, and differences could not take its place.
+        SINGULAR: The lowest values lie at a pole or are rounding error, and no minimum was found.
     """
 
     RUNNING = 0
@@ -43,6 +44,7 @@ class Status(enum.IntEnum):
     DIVERGED = 10
     FLAT = 11
     NO_GRADIENT = 12
+    SINGULAR = 13
 
 
 _MESSAGES = {
@@ -62,11 +64,16 @@ _MESSAGES = {
     Status.DIVERGED: "fun fell without limit as x ran off, so it has no minimum. Check its sign, or give bounds.",
     Status.FLAT: "fun had one value at every point tried. Check that it depends on x, or start where it varies.",
     Status.NO_GRADIENT: "JAX's gradient was NaN where fun was lowest, so x may be no minimum. Pass jac='3-point'.",
+    Status.SINGULAR: (
+        "No minimum was found: where fun is lowest, it jumps when x changes in its last digits. Look for a pole, a "
+        "width that shrinks to zero, or large terms that cancel, as they do with dates that are not centred."
+    ),
 }
 
 
 _SEARCHED = (Status.CONVERGED, Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK, Status.INTERRUPTED)
-_COUNTS = ("searches", "hits")
+_COUNTS = ("searches", "hits", "singular")
+_PASSED_OVER = " Lower values were passed over, since they lie at a pole or are rounding error."
 
 
 def _evidence(status: int, searches: int, agreeing: int, confirmed: bool) -> str:
@@ -148,10 +155,17 @@ class Result:
         )
         advice = f" It ran in float32, JAX's default. {FLOAT64_ADVICE}" if is_narrow_by_default else ""
 
-        def in_words(code: int, searches: int, agreeing: int, confirmed: bool) -> str:
-            return _MESSAGES[Status(code)] + _evidence(code, searches, agreeing, confirmed) + advice
+        def in_words(code: int, searches: int, agreeing: int, confirmed: bool, singular: int) -> str:
+            others = _PASSED_OVER if singular and code in _SEARCHED else ""
+            return _MESSAGES[Status(code)] + _evidence(code, searches, agreeing, confirmed) + others + advice
 
-        figures = status, self.info.get("searches", 0), self._agreeing, self.confirmed
+        figures = (
+            status,
+            self.info.get("searches", 0),
+            self._agreeing,
+            self.confirmed,
+            self.info.get("singular", 0),
+        )
         messages = np.vectorize(in_words)(*map(np.asarray, figures))
         return messages.item() if status.ndim == 0 else messages
 

@@ -21,7 +21,7 @@ def result_of(driver: Driver, run: Run) -> Result:
     archive = Archive.empty(space) if report.minima is None else report.minima
     if space.logarithmic is not None or space.integer is not None:
         archive = archive._replace(x=driver.coordinates.to_user(archive.x))
-    status, success = _verdict(driver, run, archive)
+    status, success = _verdict(driver, run, archive, report.is_singular)
     tally = Tally.empty(space) if report.tally is None else report.tally
     minima, hits = archive.led_by(space, ledger.x, best_value, tally.hits)
     # A search that was stopped may just have found a lower point.
@@ -40,7 +40,7 @@ def result_of(driver: Driver, run: Run) -> Result:
         aux=ledger.aux,
         history=History(
             xp.where(written, ledger.history_nfev, ledger.nfev),
-            xp.where(written, ledger.history_value, best_value),
+            xp.where(written, xp.maximum(ledger.history_value, best_value), best_value),
         ),
         minima=Minima(minima.x, minima.value, minima.count.astype(np.int32)),
         info=(report.info or {}) | ({} if report.tally is None else counts),
@@ -51,11 +51,11 @@ def result_of(driver: Driver, run: Run) -> Result:
     )
 
 
-def _verdict(driver: Driver, run: Run, minima: Archive) -> tuple[Array, Array]:
+def _verdict(driver: Driver, run: Run, minima: Archive, is_singular: Array) -> tuple[Array, Array]:
     """The status once the outcome is weighed, and whether the best point is an answer."""
     task, ledger, stopped = driver.task, run.ledger, driver.status(run)
     feasible = ledger.violation(task) == 0
-    is_minimum = minima.twins(driver.coordinates.user, ledger.x).any()
+    is_minimum = minima.twins(driver.coordinates.user, ledger.x, ledger.value).any()
     ran_off = ~is_minimum & ledger.trend.was_running_off(stopped != int(Status.CONVERGED))
     is_open = driver.valid & (stopped != int(Status.TARGET_REACHED))
     has_ended = is_open & (stopped != int(Status.RUNNING))
@@ -66,6 +66,7 @@ def _verdict(driver: Driver, run: Run, minima: Archive) -> tuple[Array, Array]:
         # Under constraints, a constant objective asks for any feasible point.
         (ledger.trend.is_flat & (not task.constrained), Status.FLAT),
         ((ran_off | ledger.trend.has_overflowed) & (not task.least_squares), Status.DIVERGED),
+        (is_singular, Status.SINGULAR),
         (~feasible, Status.INFEASIBLE),
         (ledger.value == np.inf, Status.NO_FINITE_VALUE),
     ):

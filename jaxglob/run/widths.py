@@ -10,6 +10,8 @@ from jaxglob.model.model import Model
 FOR_A_STEP, FOR_AN_ELEMENT = 7e-4, 6e-8
 """In NumPy. The second is for each variable of each lane."""
 TO_COMPILE_A_STAGE, TO_COMPILE_AN_OPERATION = 2.0, 1.2e-3
+STEPS, STEPS_OF_A_FIT = 16, 4
+"""All lanes together may take as long as so many steps, by an estimate that is high for scalar functions."""
 
 MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 256
 FULL = 2**22
@@ -23,7 +25,10 @@ def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -
     if on_accelerator:
         lanes = min(FULL / (size * model.rows), MOST_ON_ACCELERATOR)
     elif is_stepped and not model.traits.calls_users_python:
-        lanes = min(4 * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size), MOST_ON_CPU)
+        steps = STEPS_OF_A_FIT if model.least_squares else STEPS
+        lanes = min(
+            steps * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size), MOST_ON_CPU
+        )
     else:
         lanes = 1
     return 2 ** int(math.log2(max(lanes, 1)))

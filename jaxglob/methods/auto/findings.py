@@ -78,6 +78,8 @@ class Findings(NamedTuple):
     """For `minimize`, an `evidence.Evidence`."""
     walker: Any = None
     """For `minimize`, the `Walker` from whose point the moves set out."""
+    vetting: Any = None
+    """With exact gradients too, the `Vetting` of its records."""
     least_step: Any = None
     """For finite differences, as `Query` has it."""
     survey: Any = None

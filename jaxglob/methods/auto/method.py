@@ -33,6 +33,7 @@ from jaxglob.methods.auto.proposers.redraws import Redraws
 from jaxglob.methods.auto.proposers.scans import Scans
 from jaxglob.methods.auto.proposers.seams import Seams
 from jaxglob.methods.auto.scheduler import Scheduler, State
+from jaxglob.methods.auto.vetting import Vetting
 from jaxglob.methods.auto.walker import Walker
 
 # Empirical.
@@ -111,12 +112,13 @@ class Auto(Scheduler):
             Blurring,
         )
 
+    def vets(self, task: Task) -> bool:
+        return task.gradient_cost == 1
+
     def first_findings(self, task: Task) -> Findings:
-        least_step = 0.0 if task.gradient_cost > 1 else None
         findings = Findings.none(task)
-        return findings._replace(
-            evidence=Evidence.none(task), walker=Walker(findings.best), least_step=least_step
-        )
+        own = {"vetting": Vetting()} if self.vets(task) else {"least_step": 0.0}
+        return findings._replace(evidence=Evidence.none(task), walker=Walker(findings.best), **own)
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
@@ -157,7 +159,8 @@ class Auto(Scheduler):
 
     def is_confirmed(self, task: Task, state: State) -> Array:
         is_checked = state.findings.is_checked | (not Chains.applies(task, self.width(task)))
-        return _is_agreed(task, state.findings, CONFIRMING) & is_checked
+        is_attained = state.findings.vetting is None or ~state.findings.vetting.is_unattained
+        return _is_agreed(task, state.findings, CONFIRMING) & is_checked & is_attained
 
     def _has_waited(self, task: Task, state: State, patience: Array) -> Array:
         """Whether the best minimum has stood for long enough, given the evidence and what more would cost."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, put, select, when
+from jaxglob.backend import Array, put, select, take, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
-from jaxglob.engine.ranking import Point
+from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task, Trust
+from jaxglob.engine.ranking import Point, best_row
 from jaxglob.engine.tally import Tally
 from jaxglob.local.lanes import searching, trials
 from jaxglob.methods.auto.descents import Descents
@@ -19,10 +19,13 @@ from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents, is_stru
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Turn, Width
 from jaxglob.methods.auto.team import NOBODY, Team
+from jaxglob.methods.auto.vetting import AGAIN, probes
 
 SCHEDULE, DESCEND, SAMPLE = range(3)
 """The stages. Samples with gradients and samples without are one each."""
 MOST_WORK = 2_000_000_000
+START_WORK = 10
+"""Empirical. Without this charge, a move that falls back at once would take most of the turns."""
 
 
 class State(NamedTuple):
@@ -52,6 +55,10 @@ class Scheduler(Method):
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
         """Of those that are urgent, the first goes next."""
         raise NotImplementedError
+
+    def vets(self, task: Task) -> bool:
+        """Whether its findings have a `vetting`."""
+        return False
 
     def first_findings(self, task: Task) -> Findings:
         raise NotImplementedError
@@ -96,7 +103,10 @@ class Scheduler(Method):
             )
             for gradient in self._samples(task)
         )
-        return Decide(self._schedule), Evaluate(self._trials, self._descend, gradient=True), *samples
+        descend = Evaluate(self._trials, self._descend, gradient=True)
+        if not self.vets(task):
+            return Decide(self._schedule), descend, *samples
+        return Decide(self._schedule_or_vet), descend, *samples, Evaluate(_probes, _vetted)
 
     def hot_stages(self, task: Task) -> Sequence[int]:
         with_gradients = [SAMPLE + i for i, gradient in enumerate(self._samples(task)) if gradient]
@@ -115,10 +125,16 @@ class Scheduler(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        findings = state.findings
-        return Report(
-            findings.launched, findings.minima, tally=findings.tally, confirmed=self.is_confirmed(task, state)
-        )
+        findings, confirmed = state.findings, self.is_confirmed(task, state)
+        report = Report(findings.launched, findings.minima, tally=findings.tally, confirmed=confirmed)
+        if (vetting := findings.vetting) is None:
+            return report
+        is_singular = (vetting.singular > 0) & (vetting.vouched == np.inf)
+        return report._replace(info={"singular": vetting.singular}, is_singular=is_singular)
+
+    def trust(self, state: State) -> Trust | None:
+        vetting = state.findings.vetting
+        return None if vetting is None else Trust(vetting.singular > 0, vetting.vouches)
 
     def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
         level = task.xp.where(tally.floor < np.inf, best.value - tally.floor, 0)
@@ -129,6 +145,16 @@ class Scheduler(Method):
 
     def width(self, task: Task) -> Width:
         return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
+
+    def _schedule_or_vet(self, task: Task, state: State) -> State:
+        """A record is vetted before it is booked."""
+        state = when(~_has_doubts(state), lambda: self._schedule(task, state), state)
+        vetting = state.findings.vetting._replace(next_stage=state.stage)
+        is_due = _has_doubts(state) | vetting.is_behind(state.findings)
+        diverted = state._replace(
+            stage=SAMPLE + len(self._samples(task)), findings=state.findings._replace(vetting=vetting)
+        )
+        return when(is_due, lambda: diverted._replace(is_done=np.False_), state)
 
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
@@ -186,6 +212,7 @@ class Scheduler(Method):
                 launched=findings.launched + xp.maximum(count, is_independent),
                 last_start=select(is_independent, starts.points.x[0], findings.last_start),
             ),
+            unbooked=put(state.unbooked, team.acting, START_WORK * is_structured(task) * count),
             effort=when(
                 starts.has_taken_lead, lambda: state.effort.rewarded(task, team.acting), state.effort
             ),
@@ -262,6 +289,35 @@ class Scheduler(Method):
     def _samples(self, task: Task) -> list[bool]:
         """For each stage that samples, whether it takes gradients."""
         return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
+
+
+def _has_doubts(state: State) -> Array:
+    return state.findings.vetting.doubts(state.findings, state.descents.ends().best())
+
+
+def _probes(task: Task, state: State) -> tuple[State, Query]:
+    """Those of the lowest end if it is in doubt, or else the best minimum again, for the result."""
+    descents, ends, best = state.descents, state.descents.ends(), state.findings.best
+    row, has_doubts = best_row(ends.value, ends.violation), _has_doubts(state)
+    query = probes(
+        task, descents.starts.x[row], select(has_doubts, ends.x[row], best.x), descents.lanes.zoom.length[row]
+    )
+    live = query.live & (has_doubts | (np.arange(len(query.x)) == AGAIN))
+    findings = state.findings._replace(vetting=state.findings.vetting._replace(vouches=~has_doubts))
+    return state._replace(findings=findings), Query(query.x, live)
+
+
+def _vetted(task: Task, state: State, reply: Reply) -> State:
+    descents, ends, findings = state.descents, state.descents.ends(), state.findings
+    row, has_doubts = best_row(ends.value, ends.violation), _has_doubts(state)
+    judged, is_singular = findings.vetting.judged(task, findings, *take((descents.starts, ends), row), reply)
+    vetting = select(has_doubts, judged, findings.vetting._replace(vouched=findings.best.value))
+    is_dropped = has_doubts & is_singular & (np.arange(len(ends.x)) == row)
+    return state._replace(
+        stage=vetting.next_stage,
+        findings=findings._replace(vetting=vetting._replace(vouches=np.False_)),
+        descents=descents._replace(is_vacant=descents.is_vacant | is_dropped),
+    )
 
 
 def _by_owner(state: State) -> Array:

@@ -2,15 +2,21 @@
 
 from typing import ClassVar, Self
 
+import numpy as np
+
 from jaxglob.backend import Array
-from jaxglob.engine.protocol import Task
+from jaxglob.engine import random
+from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto.findings import Findings
 from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 
+FURTHEST_ASIDE = 1e-4
+
 
 class Given(Proposer):
-    evaluates: ClassVar = False
+    """Each descent begins a little to one side, since a symmetric start would hold it on a maximum or a saddle."""
+
     is_independent: ClassVar = True
     first_step: ClassVar = 0.1
 
@@ -20,9 +26,21 @@ class Given(Proposer):
     def applies(cls, task: Task, width: Width) -> bool:
         return task.space.x0 is not None
 
+    @classmethod
+    def rows(cls, task: Task, width: Width) -> int:
+        return 1
+
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         # A search that goes on from an earlier one's findings has counted them already.
         return (self.launched < task.space.start_count) & (findings.tally.searches <= self.launched)
+
+    def ask(self, turn: Turn) -> tuple[Self, Query]:
+        """The engine has evaluated several starts already."""
+        space = turn.task.space
+        return self, Query(space.x0[None], turn.task.xp.full(1, space.starts is None))
+
+    def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
+        return self, np.True_
 
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
         xp, space = turn.task.xp, turn.task.space
@@ -31,6 +49,8 @@ class Given(Proposer):
             space.with_starts(xp.tile(space.x0, (len(numbers), 1)), numbers),
             numbers < space.start_count,
         )
+        aside = min(space.eps**0.4, FURTHEST_ASIDE) * random.normal(turn.key, x.shape, space.dtype)
+        x = x + aside * space.length(x) * (space.continuous & (space.lower < x) & (x < space.upper))
         return self.replace(launched=self.launched + (chosen & turn.wanted).sum()), Starts(
             Point.unknown(x), chosen, True
         )
