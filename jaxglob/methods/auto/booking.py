@@ -9,7 +9,7 @@ from jaxglob.engine.tally import level_of
 from jaxglob.local.lanes import minimum_values
 from jaxglob.local.solver import free_variables
 from jaxglob.methods.auto.descents import Descents
-from jaxglob.methods.auto.effort import favours_descents
+from jaxglob.methods.auto.effort import favours_descents, is_structured
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, ROUNDING
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.problem.space import Space
@@ -18,6 +18,20 @@ from jaxglob.problem.space import Space
 RETURNING, NEAR = 0.1, 0.02
 """A descent has all but reached a minimum with this share of its way there left, if it is this near."""
 KINK = 0.01  # A descent ends at a kink if its last slope across the region is this share of its whole fall.
+NEARLY_EQUAL, RISES = 1e-4, 100
+CLEAR_GAIN = 0.03  # As a share of how much higher the walk's moves usually end.
+MOST_WINDOWS, MOST_STEPS_IF_STRUCTURED = 60, 1500
+
+
+def window(task: Task) -> int:
+    """The steps over which a descent's progress is judged."""
+    return 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
+
+
+def longest_descent(task: Task) -> int:
+    """Where others wait for a first minimum, even the leader must pause."""
+    most = MOST_WINDOWS * window(task)
+    return min(most, MOST_STEPS_IF_STRUCTURED) if is_structured(task) and not task.constrained else most
 
 
 def booked(
@@ -66,23 +80,30 @@ def booked(
     )
 
     level, tally = level_of(space, after.best_value, after.lowest_start), findings.tally
+    if findings.vetting is not None:
+        # Starts may lie many decades above the differences that matter near the minimum.
+        level = xp.minimum(
+            level, xp.maximum(NEARLY_EQUAL * abs(after.best.value), RISES * findings.vetting.rise)
+        )
     is_new = after.best_value < tally.floor
     tally = tally._replace(is_derived=select(is_new, ~is_fresh[row], tally.is_derived))
     after = after._replace(level=level, tally=tally.following(is_replaced, after.best_value, level))
     # Once the descents agree, one that comes near the best minimum is interrupted, and counts as if it had arrived.
     counted = select(is_at_best & ~is_elsewhere & findings.tally.agrees, best.as_batch(), ends).only(is_fresh)
+    bars = descents.rivals._replace(value=descents.rivals.value - CLEAR_GAIN * findings.walker.rise)
     outcome = Ends(
-        ends,
-        is_fresh,
-        descents.has_ended,
-        fell_back,
-        is_fresh & False,
-        xp.where(is_move & descents.has_ended, descents.rivals.value, np.inf),
-        0,
-        is_record,
-        is_new,
-        is_elsewhere,
-        is_rough,
+        points=ends,
+        is_independent=is_fresh,
+        is_mine=descents.has_ended,
+        fell_back=fell_back,
+        is_cut_short=descents.lanes.steps >= longest_descent(task),
+        has_gained=ends.beats(bars) & ~fell_back,
+        origins=xp.where(is_move & descents.has_ended, descents.rivals.value, np.inf),
+        running=0,
+        is_record=is_record,
+        is_new=is_new,
+        is_elsewhere=is_elsewhere,
+        is_rough=is_rough,
     )
     return after.counting(task, counted), outcome
 

@@ -12,7 +12,7 @@ from jaxglob.engine.tally import Tally, counted_values, depth_of
 
 
 class Ends(NamedTuple):
-    """The descents that have just ended. The first six fields have one row a lane."""
+    """The descents that have just ended. The first seven fields have one row a lane."""
 
     points: Point
     """Unknown for the other lanes."""
@@ -21,6 +21,8 @@ class Ends(NamedTuple):
     fell_back: Array
     """To the minimum that it had to beat."""
     is_cut_short: Array
+    has_gained: Array
+    """Whether it came clearly below the minimum that it had to beat."""
     origins: Array
     """For a move, the value of the minimum from which it set out. Otherwise infinite."""
     running: Array
@@ -37,7 +39,7 @@ class Ends(NamedTuple):
     @classmethod
     def none(cls, task: Task, x: Array) -> "Ends":
         no, nowhere, points = np.False_, task.xp.zeros(len(x), bool), Point.unknown(x)
-        return cls(points, nowhere, nowhere, nowhere, nowhere, points.value, np.int32(0), no, no, no, no)
+        return cls(points, *[nowhere] * 5, points.value, np.int32(0), no, no, no, no)
 
     @property
     def row(self) -> Array:

@@ -30,8 +30,10 @@ from jaxglob.methods.auto.proposers.fresh import Fresh
 from jaxglob.methods.auto.proposers.given import Given
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
+from jaxglob.methods.auto.proposers.resuming import Resuming
 from jaxglob.methods.auto.proposers.scans import Scans
 from jaxglob.methods.auto.proposers.seams import Seams
+from jaxglob.methods.auto.proposers.valleys import Valleys
 from jaxglob.methods.auto.scheduler import Scheduler, State
 from jaxglob.methods.auto.vetting import Vetting
 from jaxglob.methods.auto.walker import Walker
@@ -41,7 +43,6 @@ FEWEST_SEARCHES = 8
 DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
 LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the descents agree.
 LONGER_IF_UNSURE = 4
-MOST_WINDOWS = 60
 
 
 class Auto(Scheduler):
@@ -101,6 +102,8 @@ class Auto(Scheduler):
             Seams,
             NoiseProbe,
             Given,
+            Resuming,
+            Valleys,
             Chains,
             Fresh,
             Scans,
@@ -122,19 +125,18 @@ class Auto(Scheduler):
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
-        window = 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
         is_behind = ~lanes.points().beats(rivals)
         gap = task.xp.where(
             is_behind & (lanes.violation == 0) & ~descents.is_thorough, lanes.value - rivals.value, 0
         )
-        descents = descents.judged(task, gap, window)
+        descents = descents.judged(task, gap, booking.window(task))
         is_near = booking.has_reached(
             task.space, descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
         )
         # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
         is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)
         return descents._replace(
-            lanes=abandon(descents.lanes, is_returning | (lanes.steps >= MOST_WINDOWS * window))
+            lanes=abandon(descents.lanes, is_returning | (lanes.steps >= booking.longest_descent(task)))
         )
 
     def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, put, select, take, when
+from jaxglob.backend import Array, put, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task, Trust
-from jaxglob.engine.ranking import Point, best_row
+from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally
 from jaxglob.local.lanes import searching, trials
+from jaxglob.methods.auto import vetting
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents, is_structured
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Turn, Width
 from jaxglob.methods.auto.team import NOBODY, Team
-from jaxglob.methods.auto.vetting import AGAIN, probes
 
 SCHEDULE, DESCEND, SAMPLE = range(3)
 """The stages. Samples with gradients and samples without are one each."""
@@ -106,7 +106,7 @@ class Scheduler(Method):
         descend = Evaluate(self._trials, self._descend, gradient=True)
         if not self.vets(task):
             return Decide(self._schedule), descend, *samples
-        return Decide(self._schedule_or_vet), descend, *samples, Evaluate(_probes, _vetted)
+        return Decide(self._schedule_or_vet), descend, *samples, Evaluate(_ask_vetting, _tell_vetting)
 
     def hot_stages(self, task: Task) -> Sequence[int]:
         with_gradients = [SAMPLE + i for i, gradient in enumerate(self._samples(task)) if gradient]
@@ -127,14 +127,13 @@ class Scheduler(Method):
     def report(self, task: Task, state: State) -> Report:
         findings, confirmed = state.findings, self.is_confirmed(task, state)
         report = Report(findings.launched, findings.minima, tally=findings.tally, confirmed=confirmed)
-        if (vetting := findings.vetting) is None:
+        if (vetted := findings.vetting) is None:
             return report
-        is_singular = (vetting.singular > 0) & (vetting.vouched == np.inf)
-        return report._replace(info={"singular": vetting.singular}, is_singular=is_singular)
+        return report._replace(info={"singular": vetted.singular}, is_singular=vetted.has_no_minimum)
 
     def trust(self, state: State) -> Trust | None:
-        vetting = state.findings.vetting
-        return None if vetting is None else Trust(vetting.singular > 0, vetting.vouches)
+        vetted = state.findings.vetting
+        return None if vetted is None else Trust(vetted.singular > 0, vetted.vouches)
 
     def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
         level = task.xp.where(tally.floor < np.inf, best.value - tally.floor, 0)
@@ -148,13 +147,18 @@ class Scheduler(Method):
 
     def _schedule_or_vet(self, task: Task, state: State) -> State:
         """A record is vetted before it is booked."""
-        state = when(~_has_doubts(state), lambda: self._schedule(task, state), state)
-        vetting = state.findings.vetting._replace(next_stage=state.stage)
-        is_due = _has_doubts(state) | vetting.is_behind(state.findings)
-        diverted = state._replace(
-            stage=SAMPLE + len(self._samples(task)), findings=state.findings._replace(vetting=vetting)
-        )
-        return when(is_due, lambda: diverted._replace(is_done=np.False_), state)
+        has_doubts = vetting.has_doubts(state.findings, state.descents)
+        state = when(~has_doubts, lambda: self._schedule(task, state), state)
+
+        def diverted() -> State:
+            findings = state.findings._replace(
+                vetting=state.findings.vetting._replace(next_stage=state.stage)
+            )
+            return state._replace(
+                stage=SAMPLE + len(self._samples(task)), findings=findings, is_done=np.False_
+            )
+
+        return when(has_doubts | vetting.is_behind(state.findings), diverted, state)
 
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
@@ -228,8 +232,7 @@ class Scheduler(Method):
         is_earned &= not favours_descents(task)
         effort = when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort)
         if is_structured(task):
-            has_gained = ends.points.beats(descents.rivals) & ~ends.fell_back
-            effort = effort.encouraged((_by_owner(state) & has_gained).any(axis=1))
+            effort = effort.encouraged((_by_owner(state) & ends.has_gained).any(axis=1))
         settled = state._replace(
             findings=findings._replace(ended=findings.ended + descents.has_ended.sum()),
             descents=descents._replace(
@@ -291,33 +294,14 @@ class Scheduler(Method):
         return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
 
 
-def _has_doubts(state: State) -> Array:
-    return state.findings.vetting.doubts(state.findings, state.descents.ends().best())
+def _ask_vetting(task: Task, state: State) -> tuple[State, Query]:
+    findings, query = vetting.ask(task, state.findings, state.descents)
+    return state._replace(findings=findings), query
 
 
-def _probes(task: Task, state: State) -> tuple[State, Query]:
-    """Those of the lowest end if it is in doubt, or else the best minimum again, for the result."""
-    descents, ends, best = state.descents, state.descents.ends(), state.findings.best
-    row, has_doubts = best_row(ends.value, ends.violation), _has_doubts(state)
-    query = probes(
-        task, descents.starts.x[row], select(has_doubts, ends.x[row], best.x), descents.lanes.zoom.length[row]
-    )
-    live = query.live & (has_doubts | (np.arange(len(query.x)) == AGAIN))
-    findings = state.findings._replace(vetting=state.findings.vetting._replace(vouches=~has_doubts))
-    return state._replace(findings=findings), Query(query.x, live)
-
-
-def _vetted(task: Task, state: State, reply: Reply) -> State:
-    descents, ends, findings = state.descents, state.descents.ends(), state.findings
-    row, has_doubts = best_row(ends.value, ends.violation), _has_doubts(state)
-    judged, is_singular = findings.vetting.judged(task, findings, *take((descents.starts, ends), row), reply)
-    vetting = select(has_doubts, judged, findings.vetting._replace(vouched=findings.best.value))
-    is_dropped = has_doubts & is_singular & (np.arange(len(ends.x)) == row)
-    return state._replace(
-        stage=vetting.next_stage,
-        findings=findings._replace(vetting=vetting._replace(vouches=np.False_)),
-        descents=descents._replace(is_vacant=descents.is_vacant | is_dropped),
-    )
+def _tell_vetting(task: Task, state: State, reply: Reply) -> State:
+    findings, descents = vetting.tell(task, state.findings, state.descents, reply)
+    return state._replace(stage=findings.vetting.next_stage, findings=findings, descents=descents)
 
 
 def _by_owner(state: State) -> Array:

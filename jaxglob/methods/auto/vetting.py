@@ -8,72 +8,112 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, select
+from jaxglob.backend import Array, select, take
 from jaxglob.engine.protocol import Query, Reply, Task
-from jaxglob.engine.ranking import Point
+from jaxglob.engine.ranking import Point, best_row
+from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Findings
 
-AGAIN, BACK, ONWARD, FAR_BACK, OUTWARD, INWARD = range(6)
+AGAIN, BACK, ONWARD, FAR_BACK, OUTWARD, INWARD = 0, slice(1, 4), slice(4, 7), 7, 8, 9
 """The points of a test."""
 
 # Empirical.
-ROUNDINGS = 16
+NUDGES, ROUNDINGS = (1, 3, 10), 16
 LEAST_JUMP = 1e-4  # As a share of the size of the values.
-UNSETTLED = 0.3  # As a share of the change over a far longer way.
+SHARPEST_ROOT = 0.2  # At a cusp the value rises as a root of the distance, with at least this power.
+STEEP = 100  # A slope over one length, as a multiple of the value.
 
 
 class Vetting(NamedTuple):
     passed: Array = np.inf
-    """The value of the last record that has."""
+    """The value of the last record that has. The next three fields describe it."""
+    rise: Array = np.inf
+    """How much higher the function is a short way back."""
+    is_steep: Array = False
     is_unattained: Array = False
-    """Whether the function goes on falling beyond that record, however slowly."""
+    """Whether the function goes on falling steeply there, and whether it does so ever more slowly, without end."""
     singular: Array = 0
     """How many records have failed."""
     vouched: Array = np.inf
     """From the first of them on, the result is only what the search vouches for. This is its value."""
     vouches: Array = False
-    """Whether it is being evaluated again for that purpose."""
+    """Whether the best minimum is being evaluated again for that purpose."""
     next_stage: Array = 0
 
-    def doubts(self, findings: Findings, end: Point) -> Array:
-        bar = findings.best._replace(value=findings.best.value - findings.level)
-        return end.beats(bar) & (end.violation == 0) & (end.value != self.passed)
-
-    def is_behind(self, findings: Findings) -> Array:
-        """Whether the best minimum has yet to be vouched for."""
-        return (self.singular > 0) & (findings.best.value < np.inf) & (findings.best.value != self.vouched)
-
-    def judged(
-        self, task: Task, findings: Findings, start: Point, end: Point, reply: Reply
-    ) -> tuple["Vetting", Array]:
-        """With whether the end of this descent is singular."""
-        xp, changes = task.xp, abs(reply.value - end.value)
-        is_known = findings.best_value < np.inf
-        depth, value = select(
-            is_known, (findings.depth, findings.best.value), (start.value - end.value, end.value)
-        )
-        size = xp.maximum(depth, abs(value))
-        jump = xp.minimum(changes[BACK], changes[ONWARD])
-        is_singular = (jump < np.inf) & (jump > max(LEAST_JUMP, 30 * task.space.eps**0.5) * size)
-        is_singular &= jump > UNSETTLED * xp.where(changes[FAR_BACK] < np.inf, changes[FAR_BACK], 0)
-        # Random noise has a probe of its own.
-        is_singular &= changes[AGAIN] < UNSETTLED * jump
-        level = 100 * task.space.eps * size
-        is_unattained = (reply.value[OUTWARD] <= end.value + level) & (
-            reply.value[INWARD] > end.value + level
-        )
-        passed = self._replace(passed=end.value, is_unattained=is_unattained)
-        return select(is_singular, self._replace(singular=self.singular + 1), passed), is_singular
+    @property
+    def has_no_minimum(self) -> Array:
+        return (self.singular > 0) & ((self.vouched == np.inf) | self.is_steep)
 
 
-def probes(task: Task, start: Array, x: Array, length: Array) -> Query:
-    """For a descent from `start` to `x`. The way back is the one most likely to avoid a wall."""
+def has_doubts(findings: Findings, descents: Descents) -> Array:
+    """Whether the lowest end would be a record, and has yet to be tested."""
+    end, bar = descents.ends().best(), findings.best._replace(value=findings.best.value - findings.level)
+    return end.beats(bar) & (end.violation == 0) & (end.value != findings.vetting.passed)
+
+
+def is_behind(findings: Findings) -> Array:
+    """Whether the best minimum has yet to be vouched for."""
+    vetting, value = findings.vetting, findings.best.value
+    return (vetting.singular > 0) & (value < np.inf) & (value != vetting.vouched)
+
+
+def ask(task: Task, findings: Findings, descents: Descents) -> tuple[Findings, Query]:
+    """For the points of a test, or else for the best minimum."""
+    ends, vouches = descents.ends(), ~has_doubts(findings, descents)
+    row = best_row(ends.value, ends.violation)
+    x = select(vouches, findings.best.x, ends.x[row])
+    points, is_needed = _probes(task, descents.starts.x[row], x, descents.lanes.zoom.length[row])
+    live = select(vouches, np.arange(len(points)) == AGAIN, is_needed)
+    return findings._replace(vetting=findings.vetting._replace(vouches=vouches)), Query(points, live)
+
+
+def tell(task: Task, findings: Findings, descents: Descents, reply: Reply) -> tuple[Findings, Descents]:
+    """A descent that fails is forgotten."""
+    ends, old = descents.ends(), findings.vetting
+    row = best_row(ends.value, ends.violation)
+    judged = _judged(task, findings, *take((descents.starts, ends), row), reply.value)
+    new = select(old.vouches, old._replace(vouched=findings.best.value, vouches=np.False_), judged)
+    has_failed = (new.singular > old.singular) & (np.arange(len(ends.x)) == row)
+    return findings._replace(vetting=new), descents._replace(is_vacant=descents.is_vacant | has_failed)
+
+
+def _probes(task: Task, start: Array, x: Array, length: Array) -> tuple[Array, Array]:
+    """With which of them are needed. The way back to the start is the likeliest to avoid a wall."""
     xp, space = task.xp, task.space
-    way = space.offset(start, x) / length * space.continuous
+    way = space.offset(start, x) / length
+    way = select(way.any(), way, xp.cos(xp.arange(space.size, dtype=space.dtype))) * space.continuous
     way = way / abs(way).max(initial=np.finfo(space.dtype).tiny) * length
     nudge = xp.sign(way) * xp.maximum(space.eps**0.75 * abs(way), ROUNDINGS * space.eps * abs(x))
+    near = [x + sign * factor * nudge for sign in (1, -1) for factor in NUDGES]
+
     beyond = x - xp.clip(x, space.start_lower, space.start_upper)
     is_open = abs(xp.where(beyond > 0, space.upper, space.lower)) == np.inf
     beyond = xp.where(is_open & (abs(beyond) > space.scale), beyond, 0)
-    points = xp.stack([x, x + nudge, x - nudge, x + space.eps**0.25 * way, x + beyond, x - beyond])
-    return Query(points, (np.arange(len(points)) < OUTWARD) | beyond.any())
+    points = xp.stack([x, *near, x + space.eps**0.25 * way, x + beyond, x - beyond])
+    return points, (np.arange(len(points)) < OUTWARD) | beyond.any()
+
+
+def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Array) -> Vetting:
+    xp, eps, old = task.xp, task.space.eps, findings.vetting
+    rises, fall = values - end.value, start.value - end.value
+    changes = xp.where(rises < np.inf, abs(rises), 0)
+    depth, value = select(
+        findings.best_value < np.inf, (findings.depth, findings.best.value), (fall, end.value)
+    )
+    size, least = xp.maximum(depth, abs(value)), max(LEAST_JUMP, 30 * eps**0.5)
+
+    jump = xp.minimum(changes[BACK].max(), changes[ONWARD].max())
+    at_a_cusp = (NUDGES[-1] * eps**0.5) ** SHARPEST_ROOT * changes[FAR_BACK]
+    drop = -xp.minimum(rises[BACK], rises[ONWARD]).min()
+    is_steep = drop > STEEP * NUDGES[-1] * eps**0.75 * xp.maximum(fall, abs(end.value))
+    is_random = changes[AGAIN] > least * changes[BACK].max()
+    is_singular = (
+        (jump > xp.maximum(least * size, at_a_cusp)) | (is_steep & (drop > least * size))
+    ) & ~is_random
+
+    level = 100 * eps * size
+    is_unattained = (rises[OUTWARD] <= level) & (rises[INWARD] > level)
+    passed = old._replace(
+        passed=end.value, rise=changes[FAR_BACK], is_steep=is_steep, is_unattained=is_unattained
+    )
+    return select(is_singular, old._replace(singular=old.singular + 1), passed)

@@ -1,4 +1,4 @@
-"""Going on from the best fit, whose descent was cut short to give the others a turn."""
+"""Going on from the best point, whose descent was cut short to give the others a turn."""
 
 from typing import ClassVar, Self
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxglob.backend import Array, select
 from jaxglob.engine.protocol import Task
+from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.findings import Ends, Findings
-from jaxglob.methods.auto.proposer import Proposer, Starts, Turn
+from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 
 MOST_RESUMES = 30
 """Empirical."""
@@ -23,6 +24,10 @@ class Resuming(Proposer):
     resumes: Array = 0
     after: Array = 0
     """It waits until more descents than this have been launched."""
+
+    @classmethod
+    def applies(cls, task: Task, width: Width) -> bool:
+        return task.least_squares or is_structured(task)
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         return self.is_owed(task, findings) & ~self.is_running & (findings.launched > self.after)
