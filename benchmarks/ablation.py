@@ -19,8 +19,9 @@ from jaxglob import analysis, suites
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Task
 from jaxglob.methods.auto.effort import Claim
+from jaxglob.methods.auto.moves import hops
 from jaxglob.methods.auto.proposer import Proposer, Width
-from jaxglob.methods.auto.proposers import blurring, chains, cmaes, de, fresh, hops, redraws, scans
+from jaxglob.methods.auto.proposers import blurring, chains, cmaes, de, fresh, redraws, scans
 
 LEFT_OUT = {
     "all parts": None,

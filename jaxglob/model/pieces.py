@@ -8,6 +8,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxglob.problem.table import Piece, Table
 
+CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
+
 
 def table_of(*jaxprs: Jaxpr) -> Table | None:
     """The first input of each is the point."""
@@ -20,7 +22,7 @@ def _pieces(jaxpr: Jaxpr, inputs: list[Piece | None]) -> Iterator[Piece]:
     known: dict[Any, Piece | None] = dict(zip(jaxpr.invars, inputs, strict=False))
     for equation in jaxpr.eqns:
         operands = [None if isinstance(atom, Literal) else known.get(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit" and any(operands):
+        if equation.primitive.name in CALLS and any(operands):
             yield from _pieces(next(iter(jaxprs_in_params(equation.params))), operands)
         elif operands and operands[0]:
             parts = _parts(equation, operands[0])

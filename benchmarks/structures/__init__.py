@@ -1,0 +1,1 @@
+"""Problems with tens to thousands of variables, and very many minima."""
