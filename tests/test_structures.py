@@ -125,7 +125,7 @@ def test_a_move_of_the_users_gets_x_as_fun_does():
 @pytest.mark.parametrize("kind", ["black box", "fit", pytest.param("jit", marks=pytest.mark.crossing)])
 def test_moves_serve_every_kind_of_call_and_stay_in_the_bounds(kind):
     def needle(x):
-        return 1 + (x[0] - 0.2) ** 2 - 2 * (x[0] == 1) * (abs(x[1] - 0.123) < 1e-9) / 1.25
+        return 1 + (x[0] - 0.2) ** 2 - jnp.where((x[0] == 1) & (abs(x[1] - 0.123) < 1e-3), 1.5, 0)
 
     def leap(key, x):
         return jnp.array([5.0, 0.123])

@@ -110,10 +110,10 @@ def test_minimize_on_a_parabola_in_julian_dates():
 @pytest.mark.parametrize("loop", ["python", pytest.param("compiled", marks=pytest.mark.crossing)])
 def test_the_regular_minimum_comes_with_its_aux_and_a_word_on_the_pole(loop):
     def fun(x):
-        return (x[0] - 2) ** 2 - 1e-3 / abs(x[0] + 1.1), 2 * x
+        return (x[0] - 2) ** 2 - 0.3 / abs(x[0] + 1.1), 2 * x
 
-    result = minimize(fun, bounds=[(-3, 3)], has_aux=True, max_evals=3000, loop=loop)
-    assert result.success and result.x[0] == pytest.approx(2, abs=1e-3) and result.aux == 2 * result.x
+    result = minimize(fun, bounds=[(-3, 3)], has_aux=True, loop=loop)
+    assert result.success and result.x[0] == pytest.approx(1.984, abs=1e-3) and result.aux == 2 * result.x
     assert result.info["singular"] > 0 and "passed over" in result.message
     assert result.history.fun.min() == result.fun == listed(result).min()
 

@@ -25,7 +25,7 @@ MOST_WINDOWS, MOST_STEPS_IF_STRUCTURED = 60, 1500
 
 def window(task: Task) -> int:
     """The steps over which a descent's progress is judged."""
-    return 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
+    return 2 * (min(task.space.size, 150) + 5) * (5 if task.constrained else 1)
 
 
 def longest_descent(task: Task) -> int:

@@ -14,13 +14,14 @@ from jaxglob.engine.ranking import Point, best_row
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Findings
 
-AGAIN, BACK, ONWARD, FAR_BACK, OUTWARD, INWARD = 0, slice(1, 4), slice(4, 7), 7, 8, 9
+AGAIN, BACK, ONWARD, SHORT_WAY, FAR_BACK, OUTWARD, INWARD = 0, slice(1, 4), slice(4, 7), 7, 8, 9, 10
 """The points of a test."""
 
 # Empirical.
 NUDGES, ROUNDINGS = (1, 3, 10), 16
 LEAST_JUMP = 1e-4  # As a share of the size of the values.
 SHARPEST_ROOT = 0.2  # At a cusp the value rises as a root of the distance, with at least this power.
+SHEER = 0.5
 STEEP = 100  # A slope over one length, as a multiple of the value.
 
 
@@ -82,14 +83,16 @@ def _probes(task: Task, start: Array, x: Array, length: Array) -> tuple[Array, A
     xp, space = task.xp, task.space
     way = space.offset(start, x) / length
     way = select(way.any(), way, xp.cos(xp.arange(space.size, dtype=space.dtype))) * space.continuous
-    way = way / abs(way).max(initial=np.finfo(space.dtype).tiny) * length
+    way = (way / abs(way).max(initial=np.finfo(space.dtype).tiny) + xp.sign(way) / 3) * length
     nudge = xp.sign(way) * xp.maximum(space.eps**0.75 * abs(way), ROUNDINGS * space.eps * abs(x))
     near = [x + sign * factor * nudge for sign in (1, -1) for factor in NUDGES]
 
     beyond = x - xp.clip(x, space.start_lower, space.start_upper)
     is_open = abs(xp.where(beyond > 0, space.upper, space.lower)) == np.inf
     beyond = xp.where(is_open & (abs(beyond) > space.scale), beyond, 0)
-    points = xp.stack([x, *near, x + space.eps**0.25 * way, x + beyond, x - beyond])
+    # The descent may have shortened its own lengths.
+    back = space.eps**0.25 * way
+    points = xp.stack([x, *near, x + back, x + back * space.length(x) / length, x + beyond, x - beyond])
     return points, (np.arange(len(points)) < OUTWARD) | beyond.any()
 
 
@@ -104,16 +107,19 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
 
     jump = xp.minimum(changes[BACK].max(), changes[ONWARD].max())
     at_a_cusp = (NUDGES[-1] * eps**0.5) ** SHARPEST_ROOT * changes[FAR_BACK]
-    drop = -xp.minimum(rises[BACK], rises[ONWARD]).min()
-    is_steep = drop > STEEP * NUDGES[-1] * eps**0.75 * xp.maximum(fall, abs(end.value))
+    does_jump = jump > xp.maximum(least * size, at_a_cusp)
     is_random = changes[AGAIN] > least * changes[BACK].max()
-    is_singular = (
-        (jump > xp.maximum(least * size, at_a_cusp)) | (is_steep & (drop > least * size))
-    ) & ~is_random
+
+    # A descent may stall short of a pole. Nearly all of its fall then lies in the last bit of the way.
+    drop = -xp.minimum(rises[BACK], rises[ONWARD]).min()
+    is_sheer = changes[FAR_BACK] > SHEER * xp.maximum(fall, size)
+    is_steep = drop > STEEP * NUDGES[-1] * eps**0.75 * xp.maximum(fall, abs(end.value))
+    is_plunging = is_steep & (drop > least * size) & (is_sheer | (end.value < value - STEEP * size))
+    is_singular = (does_jump | is_plunging) & ~is_random
 
     level = 100 * eps * size
     is_unattained = (rises[OUTWARD] <= level) & (rises[INWARD] > level)
     passed = old._replace(
-        passed=end.value, rise=changes[FAR_BACK], is_steep=is_steep, is_unattained=is_unattained
+        passed=end.value, rise=changes[SHORT_WAY], is_steep=is_steep & is_sheer, is_unattained=is_unattained
     )
     return select(is_singular, old._replace(singular=old.singular + 1), passed)

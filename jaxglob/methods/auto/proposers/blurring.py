@@ -18,7 +18,7 @@ from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 FIRST_BLUR, LAST_BLUR, STEP = 0.05, 0.003, 0.07
 FIRST_CYCLE, CYCLE_GROWTH = 2000, 4
 CLOUD, MOST_IN_CLOUD, STEPS_A_TURN = 4, 64, 16
-MOST_SHARE = 24
+MOST_SHARE, MOST_SHARE_BESIDE_ROWS = 24, 0.5
 
 
 class Blurring(Proposer):
@@ -48,6 +48,8 @@ class Blurring(Proposer):
     @classmethod
     def claim(cls, task: Task) -> Claim:
         share = min(task.space.size**2 / 40_000, MOST_SHARE) / task.gradient_price
+        if task.space.table is not None:
+            share = min(share, MOST_SHARE_BESIDE_ROWS)
         return Claim.of(task, share, if_dear=1, delay=20, generosity=CYCLE_GROWTH)
 
     @classmethod
