@@ -8,7 +8,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.engine.tally import CONFIRMING
 from jaxglob.local.lanes import abandon, searching
 from jaxglob.methods.auto import booking
-from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.descents import Descents, is_noisy
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Width
@@ -80,6 +80,9 @@ class Auto(Scheduler):
     def first_findings(self, task: Task) -> Findings:
         least_step = 0.0 if task.gradient_cost > 1 else None
         return Findings.none(task)._replace(evidence=Evidence.none(task), least_step=least_step)
+
+    def has_met_noise(self, task: Task, state: State) -> Array:
+        return state.findings.least_step is not None and is_noisy(task, state.findings.least_step)
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
