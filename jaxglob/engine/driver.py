@@ -11,7 +11,7 @@ from jaxglob.backend import Array, cast_like, if_needed, namespace, put, select
 from jaxglob.engine import random
 from jaxglob.engine.ledger import Ledger, violation
 from jaxglob.engine.memory import check_fits
-from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Task
+from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Stage, Task
 from jaxglob.engine.result import Status
 from jaxglob.engine.rows import Rows, shares_of, with_differences
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings, narrowed
@@ -21,6 +21,9 @@ from jaxglob.problem.space import Space
 
 Others = ParamSpec("Others")
 Returned = TypeVar("Returned")
+
+_REPEAT = Evaluate(lambda task, state: (state, None), lambda task, state, reply: state)  # type: ignore[arg-type, return-value]
+"""A second call at the best point, of which the method hears nothing."""
 
 
 class Run(NamedTuple):
@@ -108,6 +111,11 @@ class Driver:
         check_fits(task.on_accelerator, self.method, state, task.space.size, task.least_squares)
         return state
 
+    def due_on_host(self, run: Run) -> Stage:
+        """The next stage for a black box, whose noise may differ from call to call."""
+        is_due = run.ledger.wants_repeat and self.method.has_met_noise(self.task, run.state)
+        return _REPEAT if is_due else self.stages[run.state.stage]
+
     @own_rules
     def decide(self, stage: Decide, run: Run) -> Run:
         return Run(cast_like(stage.update(self.task_of(run), run.state), run.state), run.ledger)
@@ -115,6 +123,8 @@ class Driver:
     @own_rules
     def ask(self, stage: Evaluate, run: Run) -> tuple[Run, Rows]:
         """The rows are whole. Whoever evaluates them keeps them `within` the `limit`."""
+        if stage is _REPEAT:
+            return run, Rows(run.ledger.x[None].copy(), None, np.ones(1, bool))
         ledger, task = run.ledger, self.task_of(run)
         space, (state, query) = self.users_task_at(ledger).space, stage.ask(task, run.state)
         points = task.space.wrap(self.xp.asarray(query.x, space.dtype))
@@ -142,8 +152,10 @@ class Driver:
         return Run(cast_like(stage.tell(task, run.state, reply), run.state), ledger)
 
     @own_rules
-    def recorded(self, stage: Evaluate, run: Run, rows: Rows, outputs: Outputs) -> tuple[Ledger, Reply]:
-        """The ledger with this batch in it, and what the method is to be told."""
+    def recorded(self, stage: Evaluate, run: Run, rows: Rows, outputs: Outputs) -> tuple[Ledger, Any]:
+        """The ledger with this batch in it, and the `Reply` for the method."""
+        if stage is _REPEAT:
+            return run.ledger.repeated(rows, outputs), None
         xp, task = self.xp, self.users_task_at(run.ledger)
         values = xp.where(rows.live & xp.isfinite(outputs.value), outputs.value, xp.inf)
         maxcv = xp.zeros_like(values)

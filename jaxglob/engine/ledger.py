@@ -39,6 +39,10 @@ class Ledger(NamedTuple):
     trend: Trend
     hints: Any
     """What the best point tells of the size of the variables."""
+    fresh_value: Array
+    """From a second call at the best point, or NaN. Nothing is chosen by it, so it holds no luck."""
+    is_repeatable: Array
+    """Whether such a call has given the very same value."""
     spans: Any = None
     """For a fit by differences, what the best point tells of the longest useful step."""
 
@@ -61,6 +65,8 @@ class Ledger(NamedTuple):
             history_closes=zero,
             trend=Trend.open(space),
             hints=space.hints,
+            fresh_value=space.dtype.type(np.nan),
+            is_repeatable=np.False_,
             spans=xp.full(space.size, infinity) if task.least_squares and task.gradient_cost > 1 else None,
         )
         return jax.tree.map(lambda leaf: xp.asarray(leaf)[()], ledger)._replace(aux=aux)
@@ -89,6 +95,7 @@ class Ledger(NamedTuple):
 
         def moved() -> Ledger:
             found = ledger._replace(x=x, value=values[row], maxcv=maxcv[row], aux=take(outputs.aux, row))
+            found = found._replace(fresh_value=np.nan)
             if self.spans is not None and curvature is not None:
                 found = found._replace(spans=spans_at(x, found.value, curvature))
             distance, value = distance_beyond(task.space, x), xp.where(feasible, found.value, np.inf)
@@ -99,6 +106,19 @@ class Ledger(NamedTuple):
         return ledger._replace(
             hints=if_needed(task.space.takes_hints(), lambda: ledger._hints(task), self.hints)
         )
+
+    def repeated(self, rows: Rows, outputs: Outputs) -> "Ledger":
+        """Count a second call at the best point, in NumPy. If it has failed, the first stands."""
+        if not rows.live[0]:
+            return self
+        ledger, value = self._replace(nfev=self.nfev + 1, steps=self.steps + 1), outputs.value[0]
+        if not np.isfinite(value):
+            return ledger._replace(fresh_value=self.value)
+        return ledger._replace(fresh_value=value, is_repeatable=value == self.value, aux=take(outputs.aux, 0))
+
+    @property
+    def wants_repeat(self) -> Array:
+        return (self.value < np.inf) & np.isnan(self.fresh_value) & ~self.is_repeatable
 
     def violation(self, task: Task) -> Array:
         return violation(task, self.value, self.maxcv)

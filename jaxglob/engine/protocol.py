@@ -147,6 +147,10 @@ class Method(Options):
         """A mask of the variables that it has found to be periodic. Its `task.space` and its queries then wrap."""
         return None
 
+    def has_met_noise(self, task: Task, state: Any) -> Array | bool:
+        """If so, a black box is called again at each new best point, and the result has that fresh value."""
+        return False
+
     def takes_gradients(self) -> bool:
         """If not, the objective's derivative is never traced."""
         return True

@@ -23,14 +23,15 @@ def result_of(driver: Driver, run: Run) -> Result:
         archive = archive._replace(x=driver.coordinates.to_user(archive.x))
     status, success = _verdict(driver, run, archive)
     tally = Tally.empty(space) if report.tally is None else report.tally
-    minima, hits = archive.led_by(space, ledger.x, best_value, tally.hits)
+    value = xp.where(xp.isnan(ledger.fresh_value), ledger.value, ledger.fresh_value)[()]
+    minima, hits = archive.led_by(space, ledger.x, xp.where(best_value < xp.inf, value, xp.inf), tally.hits)
     # A search that was stopped may just have found a lower point.
     is_tallied, is_found = best_value >= tally.floor, best_value < xp.inf
     finder = (is_found & (tally.is_derived | ~is_tallied | (tally.agreeing == 0))).astype(np.int32)
     counts = {"searches": tally.searches + finder, "hits": put(hits, 0, hits[0] + finder)}
     return Result(
         x=ledger.x,
-        fun=ledger.value,
+        fun=value,
         success=success,
         status=status,
         nfev=ledger.nfev,

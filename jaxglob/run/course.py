@@ -12,7 +12,7 @@ from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.driver import Driver, Run
 from jaxglob.engine.memory import SURELY_FEW
-from jaxglob.engine.protocol import Decide, Evaluate
+from jaxglob.engine.protocol import Decide, Evaluate, Stage
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Plan, Settings
 from jaxglob.engine.verdict import result_of
@@ -60,12 +60,14 @@ class Course:
 
     def step(self, until: float) -> bool:
         """Take the stage that is due, and say whether the stretch may go on."""
-        stage = self.driver.stages[self.run.state.stage]
-        if isinstance(stage, Evaluate):
+        if isinstance(stage := self.due(), Evaluate):
             return self.evaluate(stage, until)
         assert isinstance(stage, Decide)
         self.run = self.driver.decide(stage, self.run)
         return True
+
+    def due(self) -> Stage:
+        return self.driver.stages[self.run.state.stage]
 
     def evaluate(self, stage: Evaluate, until: float) -> bool:
         raise NotImplementedError

@@ -7,7 +7,7 @@ import numpy as np
 from jaxglob.checkpoint import storage
 from jaxglob.checkpoint.storage import Arrays
 from jaxglob.engine.driver import Driver, Run
-from jaxglob.engine.protocol import Evaluate
+from jaxglob.engine.protocol import Evaluate, Stage
 from jaxglob.engine.rows import Rows
 from jaxglob.model.model import Outputs
 from jaxglob.run.course import Course
@@ -17,7 +17,7 @@ class Sheet:
     """The answers so far to the batch that a run asks for. It is whole whatever the budget, so any can resume it."""
 
     def __init__(self, driver: Driver, before: Run) -> None:
-        stage, plan = driver.stages[before.state.stage], driver.plan
+        stage, plan = driver.due_on_host(before), driver.plan
         assert isinstance(stage, Evaluate)
         self.before, self.stage, self._limit = before, stage, int(driver.limit)
         self.asked, self.rows = driver.ask(stage, before)
@@ -116,6 +116,9 @@ class SheetCourse(Course):
     @property
     def nfev(self) -> int:
         return self.open_sheet.nfev if self.open_sheet else super().nfev
+
+    def due(self) -> Stage:
+        return self.driver.due_on_host(self.run)
 
     def evaluate(self, stage: Evaluate, until: float) -> bool:
         sheet = self.sheet = self.open_sheet or Sheet(self.driver, self.run)
