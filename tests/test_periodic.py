@@ -129,11 +129,21 @@ def test_many_angles_are_tested_in_groups():
     assert result.fun == pytest.approx((4 - np.pi) ** 2 / 50)
 
 
-def test_many_variables_on_true_bounds_cost_three_tests(monkeypatch):
+def test_angles_are_found_behind_many_variables_on_true_bounds():
+    planted = np.random.default_rng(0).uniform(*TURN, 100)
+
+    def fun(x):
+        return jnp.sum(x[:100]) - jnp.sum(jnp.cos(x[100:] - planted))
+
+    result = minimize(fun, bounds=[(0, 1)] * 100 + [TURN] * 100, max_evals=500)
+    assert found_periodic(result) == list(range(100, 200)) and result.fun == pytest.approx(-100)
+
+
+def test_many_variables_on_true_bounds_cost_a_dozen_tests(monkeypatch):
     pulls, tests, corners = np.random.default_rng(0).normal(size=200), [], seams.corners
     monkeypatch.setattr(seams, "corners", lambda *given: tests.append(given) or corners(*given))
     result = minimize(lambda x: pulls @ x, np.zeros(200), bounds=jaxglob.Bounds(-1, 1), max_evals=300)
-    assert found_periodic(result) == [] and len(tests) == 3
+    assert found_periodic(result) == [] and len(tests) == 12
 
 
 def test_an_interval_goes_on_across_the_ends_of_an_angle():

@@ -20,9 +20,8 @@ from jaxglob.problem.space import Space
 
 # Empirical.
 GROWTH = 4
-MOST_DOUBT, DOUBT_IF_AS_WIDE = 24, 8
-"""A variable that fails adds 1 to the doubt of each other one, or more if their ranges are as wide."""
-ASIDE = 0.1
+MOST_DOUBT = 12
+ASIDE = 0.1  # The share of the way from a minimum to a random point, at which variables are tested.
 
 
 class Seams(Proposer):
@@ -35,7 +34,7 @@ class Seams(Proposer):
     is_suspect: Array
     is_tested: Array
     doubt: Array
-    """Like the masks, it has an entry for each variable."""
+    """For each variable, how many have failed since one like it passed. A random fraction settles their order."""
     group_size: Array = 1
     do_ends_agree: Array = False
     """Whether the group has passed the first part of the test."""
@@ -49,8 +48,9 @@ class Seams(Proposer):
         space, none = task.space, task.xp.zeros(task.space.size, bool)
         # Among many angles, walls would spoil a whole descent, which costs far more than a test. But an x0 goes first.
         may_be = seams.may_be_periodic(space) & (space.size >= LARGE and space.x0 is None)
-        anywhere = space.from_unit(random.uniform(key, (space.size,), space.dtype))
-        return cls(anywhere, anywhere, none, may_be & (may_be.cumsum() == 1), none, none.astype(np.int32))
+        unit, doubt = random.uniform(key, (2, space.size), space.dtype)
+        anywhere = space.from_unit(unit)
+        return cls(anywhere, anywhere, none, may_be & (may_be.cumsum() == 1), none, doubt)
 
     @classmethod
     def rows(cls, task: Task, width: Width) -> int:
@@ -104,27 +104,34 @@ class Seams(Proposer):
     def _waiting(self) -> Array:
         return self.is_suspect & ~self.is_tested & (self.doubt < MOST_DOUBT)
 
+    def _next(self, space: Space) -> Array:
+        return space.xp.where(self._waiting, self.doubt, np.inf).argmin()
+
     def _as_wide_as_next(self, space: Space) -> Array:
         widths = space.upper - space.lower
-        return space.continuous & (abs(widths / widths[self._waiting.argmax()] - 1) < space.eps**0.5)
+        return space.continuous & (abs(widths / widths[self._next(space)] - 1) < space.eps**0.5)
 
     def _group(self, space: Space) -> Array:
+        """The next variable, and those like it that follow."""
         waiting = self._waiting & self._as_wide_as_next(space)
-        return waiting & (waiting.cumsum() <= self.group_size)
+        ranks = waiting.cumsum()
+        return waiting & ((ranks - ranks[self._next(space)]) % ranks[-1] < self.group_size)
 
     def _judged(self, space: Space, has_passed: Array) -> Self:
         xp, group, is_alike = space.xp, self._group(space), self._as_wide_as_next(space)
         count = group.sum()
-        is_decided, added_doubt = has_passed | (count == 1), xp.where(is_alike, DOUBT_IF_AS_WIDE, 1)
+        is_decided = has_passed | (count == 1)
         judged = self.replace(
             periodic=self.periodic | (group & has_passed),
             is_suspect=self.is_suspect | (is_alike & has_passed),
             is_tested=self.is_tested | (group & is_decided),
-            doubt=select(has_passed, self.doubt * ~is_alike, self.doubt + is_decided * added_doubt),
+            doubt=select(
+                has_passed, xp.where(is_alike, self.doubt % 1 - 1, self.doubt), self.doubt + is_decided
+            ),
             do_ends_agree=np.False_,
         )
         size = select(has_passed, GROWTH * count, xp.maximum(count // GROWTH, 1))
-        return judged.replace(group_size=select((judged._waiting & is_alike).any(), size, 1))
+        return judged.replace(group_size=select(is_alike[judged._next(space)], size, 1))
 
     def _was_stopped(self, turn: Turn, x: Array) -> Array:
         """Whether a point lies on a seam that was a wall until this turn."""
