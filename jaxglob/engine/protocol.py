@@ -164,6 +164,10 @@ class Method(Options):
         """In the points that it has just asked for, if low values can be false."""
         return None
 
+    def has_met_noise(self, task: Task, state: Any) -> Array | bool:
+        """If so, a black box is called again at each new best point, and the result has that fresh value."""
+        return False
+
     def takes_gradients(self) -> bool:
         """If not, the objective's derivative is never traced."""
         return True

@@ -9,7 +9,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.engine.tally import CONFIRMING
 from jaxglob.local.lanes import abandon, searching
 from jaxglob.methods.auto import booking
-from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.descents import Descents, is_noisy
 from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
@@ -122,6 +122,9 @@ class Auto(Scheduler):
         findings = Findings.none(task)
         own = {"vetting": Vetting()} if self.vets(task) else {"least_step": 0.0}
         return findings._replace(evidence=Evidence.none(task), walker=Walker(findings.best), **own)
+
+    def has_met_noise(self, task: Task, state: State) -> Array:
+        return state.findings.least_step is not None and is_noisy(task, state.findings.least_step)
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
