@@ -65,6 +65,7 @@ nav:
   - Guides:
       - fitting.md
       - curve-fit.md
+      - structures.md
       - variables.md
       - calling.md
       - constraints.md
@@ -92,6 +93,7 @@ nav:
   - Results:
       - results/real.md
       - results/startup.md
+      - results/structures.md
       - results/peers.md
       - results/unseen.md
       - results/fits.md

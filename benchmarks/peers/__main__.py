@@ -5,7 +5,6 @@ from collections.abc import Callable
 from benchmarks.common import FIGURES
 from benchmarks.contest import OURS, Record, by_problem, costs, prepare, ratio, success
 from benchmarks.peers.cases import GROUPS
-from benchmarks.peers.clusters import clusters
 from benchmarks.peers.entrants import CONTEST
 from benchmarks.peers.plot import plot
 from benchmarks.peers.stopping import stopping
@@ -65,15 +64,12 @@ def main() -> None:
         "--time", action="store_true", help="only measure the table of times; use a quiet machine"
     )
     parser.add_argument("--stopping", action="store_true", help="only measure the runs without a budget")
-    parser.add_argument("--clusters", action="store_true", help="only run the clusters")
     options = parser.parse_args()
     prepare()
     if options.time:
         blocks = {"times": timing()}
     elif options.stopping:
         blocks = {"stopping": stopping()}
-    elif options.clusters:
-        blocks = {"clusters": clusters()}
     else:
         CONTEST.run(list(options.solvers), list(options.groups))
         plot(results := CONTEST.results(), FIGURES / "peers.png")

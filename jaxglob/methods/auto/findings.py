@@ -39,7 +39,9 @@ class Ends(NamedTuple):
     @classmethod
     def none(cls, task: Task, x: Array) -> "Ends":
         no, nowhere, points = np.False_, task.xp.zeros(len(x), bool), Point.unknown(x)
-        return cls(points, *[nowhere] * 5, points.value, np.int32(0), no, no, no, no)
+        return cls(
+            points, nowhere, nowhere, nowhere, nowhere, nowhere, points.value, np.int32(0), no, no, no, no
+        )
 
     @property
     def row(self) -> Array:

@@ -48,25 +48,22 @@ LONGER_IF_UNSURE = 4
 class Auto(Scheduler):
     """Local searches from several kinds of start, with effort moving to the kinds that pay.
 
-    Starts come from low-discrepancy samples, scans of one variable at a time, basin hopping, redraws of a
-    few variables, CMA-ES, differential evolution and, for many variables, descent on a blurred function. A search
-    that heads for a known or a poor minimum is interrupted; one that sets a record runs to full precision. Every
-    length is a share of the start region, and values are only compared or divided by one another, so units do not
-    matter. With finite differences it measures the noise in the function, and sets their step by it.
+    Starts come from low-discrepancy samples, scans and redraws of a few variables, CMA-ES, differential evolution,
+    and a Metropolis walk over minima. With many variables the walk has moves for structure: dynamics, soft modes, and
+    the re-insertion and symmetry of rows. A search that heads for a known or a poor minimum is interrupted; one that
+    sets a record runs to full precision, and is passed over if it ends at a pole or in rounding error. Every length is
+    a share of the start region, and values are only compared or divided by one another, so units do not matter. With
+    finite differences it measures the noise in the function, and sets their step by it.
 
-    Without a budget it stops when the best minimum has stood for twice the evaluations that found it, and for at least
-
-        140 (min(n, 10) + 1) + 75 (min(n, 100) + 1) m / (1 + k / 2),
-
-    where m counts the other minima met, up to 31, and k the fresh searches that found the best one again. While k is 0,
-    m is 4 more. With exact gradients it waits four times as long while few independent searches agree, and it first
-    sweeps each variable through the best minimum. `nit` counts the starts tried.
+    Without a budget it stops when the best minimum has stood for twice the evaluations that found it, and for longer
+    the more minima it has met and the fewer independent searches agree. `nit` counts the starts tried.
 
     Args:
         lanes: How many local searches run side by side. By default a plain call on a cheap function begins with one
             and grows to 32, a black box or a traced call on a CPU has one, and an accelerator has 64. Give it to keep
             several devices or workers busy.
         patience: A factor on how long the stopping rule waits. If given, the rule applies under `max_evals` too.
+        moves: Your own moves for the walk. Each is a JAX function `f(key, x)` that returns a new `x`.
 
     Example:
         >>> import jax.numpy as jnp

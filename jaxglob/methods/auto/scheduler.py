@@ -270,7 +270,7 @@ class Scheduler(Method):
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        acting = when(running < in_use, choose, np.int32(NOBODY))
+        acting: Array = when(running < in_use, choose, np.int32(NOBODY))
         vacancies = xp.minimum(in_use - running, rooms[acting])
         acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.

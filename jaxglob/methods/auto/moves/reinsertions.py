@@ -1,6 +1,6 @@
 """Taking out the row that is held most loosely, and putting it where it does most good."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -60,13 +60,13 @@ class Reinsertions(Move):
         return self, cond(self._is_measured(turn), lambda: self._trying(turn), measuring)
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
-        def measured() -> Self:
+        def measured() -> Any:
             forces = turn.task.space.table.rows(Hessian.at_walk(turn).times(_pushes(turn), reply))
             return self.replace(
                 holds=dot(forces, forces).sum(axis=0), held_at=turn.findings.walker.point.value
             )
 
-        def screened() -> Self:
+        def screened() -> Any:
             return self.replace(chosen=best_of_each(len(turn.wanted), reply.points(), reply.value)[0].x)
 
         return cond(self._is_measured(turn), screened, measured), self._is_measured(turn)

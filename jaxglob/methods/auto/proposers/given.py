@@ -37,7 +37,7 @@ class Given(Proposer):
     def ask(self, turn: Turn) -> tuple[Self, Query]:
         """The engine has evaluated several starts already."""
         space = turn.task.space
-        return self, Query(space.x0[None], turn.task.xp.full(1, space.starts is None))
+        return self, Query(turn.task.xp.tile(space.x0, (1, 1)), turn.task.xp.full(1, space.starts is None))
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
         return self, np.True_
