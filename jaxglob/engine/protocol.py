@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxglob.backend import Array
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import Options
@@ -38,6 +40,8 @@ class Task(NamedTuple):
     """How many values with their gradients take several seconds, as far as the function's program tells."""
     lanes: int = 1
     """How many points a step can take at little more than the cost of one."""
+    moves: tuple[Callable[[Array, Array], Array], ...] = ()
+    """The user's own. Each takes a batch of keys and a point, and gives a new point for each key."""
 
     @property
     def xp(self) -> ModuleType:
@@ -110,6 +114,13 @@ class Decide(NamedTuple):
 Stage = Evaluate | Decide
 
 
+class Trust(NamedTuple):
+    is_wary: Array
+    """Whether only points that are vouched for may become the result."""
+    vouches: Array
+    """Whether the best of these points becomes the result, whatever was lower."""
+
+
 class Report(NamedTuple):
     """A method's part of the result."""
 
@@ -119,6 +130,8 @@ class Report(NamedTuple):
     tally: Tally | None = None
     """From a method that makes independent searches, with hits for the rows of `minima`."""
     confirmed: Array | bool = False
+    is_singular: Array = np.False_
+    """Whether the best point is known to be no minimum."""
 
 
 class Method(Options):
@@ -146,6 +159,14 @@ class Method(Options):
     def periodic(self, state: Any) -> Array | None:
         """A mask of the variables that it has found to be periodic. Its `task.space` and its queries then wrap."""
         return None
+
+    def trust(self, state: Any) -> Trust | None:
+        """In the points that it has just asked for, if low values can be false."""
+        return None
+
+    def has_met_noise(self, task: Task, state: Any) -> Array | bool:
+        """If so, a black box is called again at each new best point, and the result has that fresh value."""
+        return False
 
     def takes_gradients(self) -> bool:
         """If not, the objective's derivative is never traced."""
