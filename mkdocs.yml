@@ -65,6 +65,7 @@ nav:
   - Guides:
       - fitting.md
       - curve-fit.md
+      - proof.md
       - structures.md
       - variables.md
       - calling.md
@@ -97,6 +98,7 @@ nav:
       - results/peers.md
       - results/unseen.md
       - results/fits.md
+      - results/proofs.md
       - results/constrained.md
       - results/solvers.md
       - results/scaling.md

@@ -17,6 +17,8 @@ from jaxglob.methods import CMAES, DE, VNS, Annealing, Auto, Evolution, Genetic,
 from jaxglob.problem.blackbox import blackbox
 from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.constraints import Equality, Inequality
+from jaxglob.proof.outcome import Proof
+from jaxglob.proof.proving import prove
 
 __all__ = [
     "CMAES",
@@ -32,6 +34,7 @@ __all__ = [
     "Inequality",
     "Multistart",
     "Optax",
+    "Proof",
     "QuasiNewton",
     "Result",
     "Search",
@@ -41,6 +44,7 @@ __all__ = [
     "curve_fit",
     "least_squares",
     "minimize",
+    "prove",
     "scipy_method",
     "uncertainty",
 ]

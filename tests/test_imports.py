@@ -20,6 +20,7 @@ LAYERS = [
     "methods",
     "api",
     "fitting",
+    "proof",
     "suites",
     "analysis",
     "cli",
