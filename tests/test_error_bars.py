@@ -14,9 +14,9 @@ from scipy import stats
 import jaxglob
 from jaxglob import analysis
 from jaxglob.fitting.assessing import Solution, assess
+from jaxglob.fitting.least_squares import read_noise
 from jaxglob.fitting.linearising import Sample
-from jaxglob.fitting.losses import Residuals
-from jaxglob.fitting.noise import Scatter, read_noise
+from jaxglob.fitting.scatter import Scatter
 from tests.test_fitting import LOCAL, PCOV, POPT, T, Y, decay, fit_locally, residuals, slopes
 
 RUNS = 300
@@ -28,12 +28,12 @@ NO_ROWS = np.zeros((0, 2))
 
 def assessed(design, y, x, lower=-np.inf, integer=False, rows=NO_ROWS, noise="common", cuts=(), xp=np):
     """The errors of a linear fit that ended at `x`, with `rows @ x <= 0`."""
-    vector, is_weighted = read_noise(noise, Residuals.read("linear", 1))
+    vector = read_noise(noise)
     output, box = xp.split(design @ x - y, list(cuts)), (np.full(2, lower, float), np.full(2, np.inf))
     solution = Solution(x, *box, np.full(2, integer), 1e-6, np.True_, np.True_, 0)
-    sample = Sample(output, rows @ x, design * vector.weights(output, xp)[:, None], rows)
+    sample = Sample(output, rows @ x, vector.jacobian(output, xp.asarray(design), xp), rows)
     with np.errstate(all="ignore"):
-        return assess(vector, is_weighted, solution, sample, None, np.zeros(len(rows), bool), xp).errors
+        return assess(vector, solution, sample, None, np.zeros(len(rows), bool), xp).errors
 
 
 def coverage(solve, truth, noise=1.0, design=LINE, **options):
@@ -88,7 +88,7 @@ def biweight(z):
 @pytest.mark.parametrize("f_scale", [0.6, 0.9, 2])
 def test_errors_hold_for_a_fading_loss(loss, f_scale):
     """The noise is 1, the truth 0 and the design orthonormal. The best of several starts is the fit."""
-    vector, rng = Residuals.read(loss, f_scale), np.random.default_rng(0)
+    vector, rng = read_noise("common", loss, f_scale), np.random.default_rng(0)
     design = np.linalg.qr(np.vander(np.linspace(-1, 1, 20), 2))[0]
     data = rng.normal(size=(RUNS, 20))
     x = data @ design + rng.normal(size=(6, RUNS, 2))
@@ -101,7 +101,7 @@ def test_errors_hold_for_a_fading_loss(loss, f_scale):
     values = np.sum(vector(data - x @ design.T, np).reshape(6, RUNS, 20) ** 2, axis=2)
     x = x[values.argmin(axis=0), np.arange(RUNS)]
 
-    found = [Scatter.of(vector, r, np.int32(2), False, np) for r in data - x @ design.T]
+    found = [Scatter.of(vector, r, np.int32(2), np) for r in data - x @ design.T]
     is_sound, variance = (
         np.array([getattr(each, name) for each in found]) for name in ("is_sound", "variance")
     )

@@ -29,7 +29,7 @@ def test_a_loss_of_ones_own(xp, is_black_box):
 
 def test_a_numpy_loss_has_two_derivatives_under_jit_and_vmap():
     def curvatures(loss):
-        vector = jaxglob.fitting.losses.Residuals.read(loss, 0.1)
+        vector = jaxglob.fitting.noise.Noise.read(loss, 0.1)
         hessian = jax.hessian(lambda r: jnp.sum(vector(r, jnp) ** 2))
         return jax.jit(jax.vmap(hessian))(np.array([[-3, 1e-7, 0.2], [0.05, 0, 1]]))
 

@@ -16,8 +16,9 @@ from scipy import stats
 import jaxglob
 from jaxglob import analysis
 from jaxglob.engine.result import Minima
-from jaxglob.fitting.losses import ROBUST, Residuals
-from jaxglob.fitting.noise import Scatter, read_noise
+from jaxglob.fitting.least_squares import read_noise
+from jaxglob.fitting.losses import ROBUST
+from jaxglob.fitting.scatter import Scatter
 from tests.test_fitting import (
     DESIGN,
     NOISE,
@@ -155,7 +156,7 @@ def test_a_mistake_in_noise_is_named(options, words):
 
 
 def test_the_concentrated_likelihood_has_its_exact_hessian():
-    vector = read_noise("separate", Residuals.read("linear", 1))[0]
+    vector = read_noise("separate")
 
     def plain(r):
         return 5 * jnp.mean(r[:2] ** 2) ** 0.4 * jnp.mean(r[2:] ** 2) ** 0.6
@@ -219,7 +220,7 @@ def test_a_black_box_keeps_float64_in_what_is_derived():
 @pytest.mark.parametrize("f_scale", [0.02, 2])
 def test_robust_intervals_cover_the_truth_or_are_unknown(loss, f_scale):
     """The noise is 1, and the design orthonormal. Reweighting finds the fits, for which the errors are ours."""
-    vector, design = Residuals.read(loss, f_scale), np.linalg.qr(DESIGN)[0]
+    design = np.linalg.qr(DESIGN)[0]
     data = np.random.default_rng(0).normal(size=(300, 30))
     x = data @ design
     for _ in range(100):
@@ -227,8 +228,9 @@ def test_robust_intervals_cover_the_truth_or_are_unknown(loss, f_scale):
         x = np.linalg.solve(design.T * weights[:, None] @ design, (weights * data @ design)[..., None])[
             ..., 0
         ]
-    for is_weighted in (False, True):
-        found = [Scatter.of(vector, r, np.int32(3), is_weighted, np) for r in data - x @ design.T]
+    for noise in ("common", "known"):
+        vector = read_noise(noise, loss, f_scale)
+        found = [Scatter.of(vector, r, np.int32(3), np) for r in data - x @ design.T]
         is_sound, variance = np.array([(each.is_sound, each.variance) for each in found]).T
         if loss == "cauchy" and f_scale < 1:
             assert not is_sound.any()

@@ -17,7 +17,8 @@ from numpy.testing import assert_allclose
 import jaxglob
 from benchmarks.fits import nist
 from jaxglob import analysis
-from jaxglob.fitting.losses import ROBUST, Residuals
+from jaxglob.fitting.losses import ROBUST
+from jaxglob.fitting.noise import Noise
 
 LOCAL = {"method": jaxglob.Multistart(starts=1, lanes=1)}
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
@@ -218,7 +219,7 @@ def test_robust_losses_are_scipys(loss):
     assert_allclose(fit.residuals, residuals(fit.x, y), atol=1e-14)
     assert_allclose(fit.stderr, np.sqrt(np.diag(PCOV)), rtol=0.7)
 
-    vector, r = Residuals.read(loss, 0.1), np.array([-3, -0.05, 0, 0.2])
+    vector, r = Noise.read(loss, 0.1), np.array([-3, -0.05, 0, 0.2])
     pull = jax.grad(lambda r: jnp.sum(vector(r, jnp) ** 2) / 2)
     pulls, firmness = jax.jit(lambda r: jax.jvp(pull, (r,), (jnp.ones(4),)))(r)
     assert_allclose([vector.pulls(r, np), vector.curvatures(r, np)], [pulls, firmness], rtol=1e-9, atol=1e-14)

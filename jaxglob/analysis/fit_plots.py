@@ -34,7 +34,7 @@ def plot_fit(
             With `fit`, a JAX function `model(t, x)` of the parameters too. It is given increasing values.
         xdata: A vector.
         ydata: A vector like it, or a matrix with a column for each series.
-        fit: A result of `least_squares`, from which to draw a confidence band in both panels.
+        fit: A result of `least_squares` or `maximum_likelihood`, from which to draw a confidence band in both panels.
         confidence: The share of data sets whose band should hold the true curve, at any one place.
         sigma: The standard deviations of `ydata`. They are drawn as bars, and the residuals are divided by them.
         ax: Where to draw. The residuals go in an inset below it, `ax.child_axes[0]`.
@@ -89,7 +89,8 @@ def _curves(
         return np.asarray(model(grid), float), None
     if not isinstance(fit, Fit) or np.ndim(fit.status):
         raise ValueError(
-            "fit must be the result of one call of least_squares. Take a member out of a batch first."
+            "fit must be the result of one call of least_squares or maximum_likelihood. Take a member out of a "
+            "batch first."
         )
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}.")

@@ -3,8 +3,12 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxglob.api.preparing import Call
+from jaxglob.backend import cholesky
+from jaxglob.engine.result import Result, Status
 from jaxglob.fitting.covariance import (
     Basis,
     Errors,
@@ -18,10 +22,13 @@ from jaxglob.fitting.covariance import (
 from jaxglob.fitting.differences import Slopes
 from jaxglob.fitting.exits import Exits
 from jaxglob.fitting.linearising import Sample
-from jaxglob.fitting.losses import Residuals, flat_residuals
-from jaxglob.fitting.noise import Scatter, Separately, for_fitted_levels, has_exhausted_leaf
+from jaxglob.fitting.losses import flat_residuals
+from jaxglob.fitting.noise import Noise
+from jaxglob.fitting.priors import FARTHEST
 from jaxglob.fitting.result import Details
 from jaxglob.fitting.roles import Role, assign, held_roles, is_free
+from jaxglob.fitting.scatter import Scatter
+from jaxglob.problem.variables import Box
 
 NEAR, FAR = 1e-3, 3.0
 """Distances from the minimum in standard errors: one that does not matter, and one that makes the errors wrong."""
@@ -35,10 +42,30 @@ class Solution(NamedTuple):
     upper: Any
     integer: Any
     tolerance: Any
-    is_wanted: Any
+    is_wanted: Any = True
     """Whether the search found a feasible point, and left evaluations for its errors."""
-    has_converged: Any
-    spare_calls: Any
+    has_converged: Any = True
+    spare_calls: Any = 0
+    prior_slopes: Any = None
+    """The Jacobian of the scores of the priors."""
+
+    @classmethod
+    def of(cls, call: Call, result: Result, xp: ModuleType) -> "Solution":
+        layout, box, tolerance = call.functions.layout, Box.of(call.settings.box), call.settings.tolerance
+        fun, maxcv, status = map(xp.asarray, (result.fun, result.maxcv, result.status))
+        return cls(
+            x=layout.flatten(result.x, xp, call.functions.dtype),
+            lower=box.lower,
+            upper=box.upper,
+            integer=np.isin(np.arange(layout.size), call.setup.plan.variables.integers),
+            tolerance=tolerance,
+            is_wanted=(fun < np.inf) & (maxcv <= tolerance) & (status != int(Status.INTERRUPTED)),
+            has_converged=status == int(Status.CONVERGED),
+        )
+
+    def variable_count(self, equality: np.ndarray, xp: ModuleType) -> Any:
+        """For AIC and BIC."""
+        return xp.maximum(xp.sum(self.lower < self.upper) - int(equality.sum()), 0)
 
     def limits(self, xp: ModuleType) -> tuple[Any, Any]:
         """The bounds for differences, in which integers cannot move."""
@@ -56,8 +83,7 @@ class Assessment(NamedTuple):
 
 
 def assess(
-    residuals: Residuals,
-    is_weighted: bool,
+    noise: Noise,
     solution: Solution,
     sample: Sample,
     slopes: Slopes | None,
@@ -66,22 +92,18 @@ def assess(
 ) -> Assessment:
     """The covariance s^2 (J'J)^-1, and all that follows from it. `slopes` is None if the sample has derivatives."""
     x, eps, output = solution.x, float(np.finfo(solution.x.dtype).eps), sample.output
-    weights = residuals.weights(output, xp).astype(x.dtype)
-    pulls = residuals.pulls(flat_residuals(output, xp).astype(x.dtype) * weights, xp)
-    count = len(pulls)
-    if slopes is None:
-        jacobian, normals, precision = sample.jacobian, sample.normals, eps**0.75
-        if residuals.f_scale is not None:
-            factors = residuals.slopes(output, xp).astype(x.dtype)
-            jacobian = jacobian / xp.where(factors > 0, factors, 1)[:, None]
-        doubts = precision * xp.abs(jacobian)
-    else:
-        jacobian, normals, precision = (
-            weights[:, None] * slopes.matrix[:count],
-            slopes.matrix[count:],
-            eps**0.4,
-        )
-        doubts = weights[:, None] * slopes.errors[:count]
+    jacobian, doubts, normals, precision = _whitened_slopes(noise, sample, slopes, xp)
+    pulls = noise.pulls(noise.whitened(output, flat_residuals(output, xp).astype(x.dtype), xp), xp)
+    count, prior_weight, prior_factor = len(pulls), 1, 1
+    if sample.scores is not None:
+        # At the minimum the priors act as further residuals with this weight. The value holds them as a factor.
+        scores = sample.scores.astype(x.dtype)
+        if not noise.is_known:
+            prior_weight = root_of(xp.mean(pulls**2), xp)
+            prior_factor = xp.exp(xp.minimum(xp.sum(scores**2) / count, FARTHEST))
+        jacobian = xp.concatenate([jacobian, prior_weight * solution.prior_slopes])
+        doubts = xp.pad(doubts, ((0, len(scores)), (0, 0)))
+        pulls = xp.concatenate([pulls, prior_weight * scores])
 
     gradient, curvature = xp.sum(jacobian * pulls[:, None], axis=0), xp.sum(jacobian**2, axis=0)
     roles = held_roles(x, solution.lower, solution.upper, solution.integer, gradient, curvature, xp)
@@ -93,20 +115,26 @@ def assess(
     reach = xp.sum(xp.where(is_free(roles)[None], xp.abs(normals) * slack[None], 0), axis=1)
     is_active = equality | (-sample.constraints <= solution.tolerance + reach)
     normals = xp.where(is_active[:, None], normals, 0)
-    exits = Exits.of(x, solution, roles, root_of(curvature, xp), normals, equality, xp)
+    exits = Exits.of(solution, roles, root_of(curvature, xp), normals, equality, xp)
     inverse, basis = from_jacobian(x, jacobian, doubts, normals, roles, precision, xp)
 
-    dof = count - basis.rank
-    scatter = Scatter.of(residuals, output, basis.rank, is_weighted, xp)
+    of_data, of_priors = basis.image[:count], basis.image[count:]
+    # The priors determine a part of the directions, and only the rest is lost to the estimate of the noise.
+    used = basis.rank - xp.round(xp.sum(of_priors**2)).astype(np.int32)
+    dof = len(pulls) - basis.rank if noise.is_known else count - used
+    scatter = Scatter.of(noise, output, used, xp)
     observed, expected, firmness = (part.astype(x.dtype) for part in scatter[:3])
     scatter = Scatter(observed, expected, firmness, scatter.is_sound)
-    has_level = solution.is_wanted & scatter.is_sound & ((dof > 0) | is_weighted)
+    has_level = solution.is_wanted & scatter.is_sound & ((dof > 0) | noise.is_known)
     level = xp.where(scatter.variance > 0, root_of(scatter.variance, xp), scatter.variance)
-    root, widening, lacks_data = inverse.root, None, (dof <= 0) & (not is_weighted)
-    if isinstance(residuals, Separately):
-        felt = xp.where(is_free(roles)[None], jacobian, 0) / weights[:, None]
-        lacks_data |= has_exhausted_leaf(output, felt, x, xp)
-        root, widening = for_fitted_levels(output, root, basis.image, xp)
+    felt = xp.where(is_free(roles)[None], jacobian[:count], 0)
+    lacks_data = ((dof <= 0) & (not noise.is_known)) | noise.is_exhausted(output, felt, x, xp)
+    spread, law = noise.doubt(output, of_data, xp) or (None, None)
+    if len(of_priors):
+        spread = _with_own_widths(
+            spread, of_priors, level * reciprocal(prior_weight * xp.ones_like(level), xp), xp
+        )
+    root, widening = (inverse.root, None) if spread is None else _widened(inverse.root, spread, xp)
 
     # The search works with J'J, which squares the condition of J, and with rougher differences.
     is_delicate = (basis.weakest < eps ** (1 / 3)) | (slopes is not None and slopes.were_shortened)
@@ -128,7 +156,7 @@ def assess(
 
     moves, offsets, lengths = _released(exits.moves, jacobian, pulls, inverse.root, basis, precision, xp)
     force = offsets * reciprocal(lengths * root_of(expected, xp), xp)
-    force = xp.abs(force) if is_weighted else _as_normal(force, dof.astype(x.dtype), xp)
+    force = xp.abs(force) if noise.is_known else _as_normal(force, dof.astype(x.dtype), xp)
     distances = exits.distances(level * lengths, offsets / firmness, force, xp)
     # What is left of the way to the minimum is an error of x too.
     way = xp.where(is_short, product(inverse.root, slope, xp) / firmness, 0)
@@ -141,9 +169,10 @@ def assess(
     details = Details(
         directions=xp.where(is_null[None], xp.concatenate([basis.axes, shifts], axis=1), directions),
         is_null=is_null,
-        unit=constant(xp.where(has_level, scatter.unit, np.nan), xp),
+        unit=constant(xp.where(has_level, prior_factor * scatter.unit, np.nan), xp),
         rounding=constant(rounding, xp),
         widening=widening,
+        law=constant(law, xp),
     )
     step = None
     if xp is np and is_short and solution.has_converged and np.isfinite(gain):
@@ -153,14 +182,53 @@ def assess(
     )
 
 
-def unknown(solution: Solution) -> Assessment:
+def unknown(solution: Solution, role: Role = Role.UNKNOWN) -> Assessment:
     x, is_fixed = solution.x, solution.lower == solution.upper
     marks, nan = np.where(is_fixed, 0, np.nan).astype(x.dtype), x.dtype.type(np.nan)
-    errors = Errors(np.diag(marks), marks, np.where(is_fixed, Role.FIXED, Role.UNKNOWN).astype(np.int32))
+    errors = Errors(np.diag(marks), marks, np.where(is_fixed, Role.FIXED, role).astype(np.int32))
     # As many directions as `assess` gives, so that such a fit can be stacked with others.
     count = 2 * len(x) + 1
     details = Details(np.zeros((len(x), count), x.dtype), np.zeros(count, bool), nan, nan)
     return Assessment(errors, np.int32(0), nan, details)
+
+
+def placed_like(result: Result, fields: dict[str, Any]) -> dict[str, Any]:
+    """With JAX's arrays in place of NumPy's, unless the result is a black box's."""
+
+    def placed(leaf: Any) -> Any:
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    return jax.tree.map(placed, fields) if isinstance(result.fun, jax.Array) else fields
+
+
+def _whitened_slopes(noise: Noise, sample: Sample, slopes: Slopes | None, xp: ModuleType) -> tuple[Any, ...]:
+    """The Jacobian without the loss, the errors of its entries, the normals, and the precision of all."""
+    eps = float(np.finfo(sample.constraints.dtype).eps)
+    if slopes is not None:
+        count = len(slopes.matrix) - len(sample.constraints)
+        jacobian = noise.whitened(sample.output, slopes.matrix[:count], xp)
+        doubts = noise.weights(sample.output, xp).astype(jacobian.dtype)[:, None] * slopes.errors[:count]
+        return jacobian, doubts, slopes.matrix[count:], eps**0.4
+    jacobian = sample.jacobian
+    if noise.f_scale is not None:
+        factors = noise.slopes(flat_residuals(sample.output, xp), xp).astype(jacobian.dtype)
+        jacobian = jacobian / xp.where(factors > 0, factors, 1)[:, None]
+    return jacobian, eps**0.75 * xp.abs(jacobian), sample.normals, eps**0.75
+
+
+def _with_own_widths(spread: Any, of_priors: Any, excess: Any, xp: ModuleType) -> Any:
+    """The spread in which priors keep their widths, though the level is `excess` times their weight."""
+    identity = xp.eye(of_priors.shape[1], dtype=of_priors.dtype)
+    information = identity if spread is None else xp.linalg.inv(spread)
+    missing = xp.where(excess > 0, excess**2 - 1, 0) * product(of_priors.T, of_priors, xp)
+    return xp.linalg.inv(information + missing)
+
+
+def _widened(root: Any, spread: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """The root of R S R', and the factor on each error."""
+    wider = product(root, cholesky(spread), xp)
+    before, after = (xp.linalg.norm(constant(each, xp), axis=1) for each in (root, wider))
+    return wider, after * reciprocal(before, xp)
 
 
 def _released(

@@ -29,7 +29,7 @@ class Inverse(NamedTuple):
 def errors_along(directions: Any, roles: Any, xp: ModuleType) -> Errors:
     """From independent moves of one standard error. A variable that has none gets 0, NaN or infinity."""
     has_error = is_free(roles) | (is_held(roles) & xp.any(directions != 0, axis=1))
-    is_infinite = (roles == int(Role.UNIDENTIFIABLE)) | (roles == int(Role.NO_SPARE_DATA))
+    is_infinite = xp.isin(roles, np.array([Role.UNIDENTIFIABLE, Role.NO_SPARE_DATA, Role.NO_LIMIT], np.int32))
     mark = xp.where(roles == int(Role.FIXED), 0, xp.where(is_infinite, np.inf, np.nan)).astype(
         directions.dtype
     )
@@ -98,8 +98,13 @@ def from_jacobian(
     return inverse, Basis(axes, is_null, rank, image, xp.min(xp.where(is_null, 1, values)))
 
 
-def from_hessian(x: Any, gradient: Any, hessian: Any, normals: Any, roles: Any, xp: ModuleType) -> Inverse:
-    """The inverse of a finite Hessian along the constraints whose gradients are the nonzero rows of `normals`."""
+def from_hessian(
+    x: Any, gradient: Any, hessian: Any, normals: Any, roles: Any, xp: ModuleType
+) -> tuple[Inverse, Any]:
+    """The inverse of a finite Hessian along the constraints whose gradients are the nonzero rows of `normals`.
+
+    With it come the valleys: columns along which the function is flat.
+    """
     free, eps = is_free(roles), float(np.finfo(x.dtype).eps)
     x, gradient = constant(x, xp), constant(xp.where(free, gradient, 0), xp)
     diagonal = xp.abs(xp.diagonal(constant(hessian, xp)))
@@ -131,12 +136,13 @@ def from_hessian(x: Any, gradient: Any, hessian: Any, normals: Any, roles: Any, 
 
     root = product(along, root, xp) if len(normals) else root
     root *= unit[:, None]
+    valleys = root[:, is_null] if xp is np else xp.where(is_null[None], root, 0)
     root *= reciprocal(xp.sqrt(xp.where(is_null, 0, values)), xp)[None]
     # The minimum is more than a standard error away, or there is none.
     is_off = xp.sum(product(gradient, root, xp) ** 2) > 1
     roles = assign(roles, free & (is_off | falls), Role.NOT_A_MINIMUM, xp)
     root = root if xp is np else _with_derivatives(root, product(root.T, product(hessian, root, xp), xp))
-    return Inverse(root, roles)
+    return Inverse(root, roles), valleys
 
 
 def tangents(normals: Any, free: Any, xp: ModuleType) -> Any:

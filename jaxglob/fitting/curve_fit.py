@@ -13,8 +13,7 @@ from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Status, unless_interrupted
 from jaxglob.fitting import scipy_options
 from jaxglob.fitting.curves import JACOBIAN, RESIDUALS, Curve, by_rows
-from jaxglob.fitting.least_squares import fit_residuals
-from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.least_squares import least_squares
 from jaxglob.fitting.result import Fit
 from jaxglob.fitting.roles import WORDS, Role
 from jaxglob.fitting.samples import read_samples, refuse_labelled_gaps
@@ -82,18 +81,18 @@ def curve_fit(
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(xdata, *parameters); got {f!r:.80}.")
-    for name in options.keys() & {"args", "has_aux", "x0"}:
+    for name in options.keys() & {"args", "has_aux", "x0", "noise"}:
         raise ValueError(
-            f"curve_fit takes no {name}=. Use p0= and functools.partial, or jaxglob.least_squares."
+            f"curve_fit takes no {name}=. Use p0=, sigma= and functools.partial, or jaxglob.least_squares."
         )
     samples = read_samples(xdata, ydata, sigma, check_finite, nan_policy)
     p0, box = scipy_options.read_start(f, p0, bounds)
     if options.pop("col_deriv", False) and callable(jac):
         jac = functools.partial(by_rows, jac)
     curve = Curve(f.fun if isinstance(f, BlackBox) else f, jac if callable(jac) else None, samples)
-    residuals = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
     mode = JACOBIAN if callable(jac) else "auto" if jac in (None, "cs") else jac
-    call = _Call(p0, box, residuals, bool(absolute_sigma), method, reusable(options) | {"jac": mode})
+    noise = "known" if absolute_sigma else "common"
+    call = _Call(p0, box, method, reusable(options) | {"jac": mode, "noise": noise})
 
     if isinstance(f, BlackBox):
         fit = call.fit(dataclasses.replace(f, fun=RESIDUALS), curve)
@@ -119,8 +118,6 @@ class _Call:
 
     p0: Any
     box: Bounds
-    residuals: Residuals
-    absolute_sigma: bool
     method: Any
     options: dict[str, Any]
 
@@ -130,7 +127,7 @@ class _Call:
             options = options | {"jac": "3-point"}
         options = scipy_options.translated(options, self.method, self.box, on_host)
         options |= {"bounds": self.box, "args": curve.args}
-        fit = fit_residuals(fun, self.p0, self.residuals, self.absolute_sigma, options)
+        fit = least_squares(fun, self.p0, **options)
         if is_traced([fit.fun]):
             return fit
         fit = unless_interrupted(jax.tree.map(np.array, fit))

@@ -43,9 +43,13 @@ def propagate(
 
         is_lost = roles == int(Role.UNIDENTIFIABLE)
         is_pinned = is_held(roles) & jnp.isnan(layout.flatten(stderr, jnp, dtype))
-        moves = is_free(roles) | is_lost | (is_held(roles) & ~is_pinned)
+        is_endless = roles == int(Role.NO_LIMIT)
+        moves = is_free(roles) | is_lost | is_endless | (is_held(roles) & ~is_pinned)
         moving = jnp.where(moves[None], rows, 0)
-        variance = jnp.sum(product(moving, jnp.where(is_null[None], 0, directions), jnp) ** 2, axis=1)
+        variance, of_others = (
+            jnp.sum(product(part, jnp.where(is_null[None], 0, directions), jnp) ** 2, axis=1)
+            for part in (moving, jnp.where(is_endless[None], 0, moving))
+        )
         result = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), variance)
         # The data may determine a combination of variables that they do not determine one by one.
         valleys = jnp.where(is_lost[:, None] & is_null[None], directions, 0)
@@ -54,7 +58,11 @@ def propagate(
             for pair in ((moving, valleys), (abs(moving), abs(valleys)))
         )
         is_open = (left > float(np.finfo(dtype).eps) ** 0.5 * whole) | reads(roles == int(Role.NO_SPARE_DATA))
-        is_unknown = reads(roles > int(Role.NO_SPARE_DATA)) | (reads(is_pinned) & ~reads(moves))
+        # Where the likelihood has levelled off in a variable, most quantities have too, and keep their errors.
+        is_open |= variance > 1.2 * of_others
+        is_unknown = reads((roles > int(Role.NO_SPARE_DATA)) & ~is_endless) | (
+            reads(is_pinned) & ~reads(moves)
+        )
         return jnp.where(is_open, np.inf, jnp.where(is_unknown, np.nan, result)).reshape(slopes.shape[:-1])
 
     vector = layout.flatten(without_carried(x, stderr), jnp, dtype)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxglob.backend import repeat, when
 from jaxglob.fitting.covariance import constant
 
 POINTS = 3
@@ -118,9 +118,7 @@ def jacobian_by_differences(
     def if_wanted(_: Any, best: _Best) -> _Best:
         calls = 2 * xp.sum(best.wanted, dtype=np.int32)
         goes_on = (calls > 0) & (best.slopes.calls + calls <= most_calls)
-        if xp is np:
-            return attempt(best) if goes_on else best
-        return jax.lax.cond(goes_on, attempt, lambda best: best, best)
+        return when(goes_on, lambda: attempt(best), best)
 
     first_step = share * xp.where(natural > 0, length, xp.maximum(size, 1)) if steps is None else steps
     first_step = constant(first_step, xp)
@@ -128,11 +126,7 @@ def jacobian_by_differences(
         xp.zeros_like(probe), xp.zeros_like(probe), xp.sum(movable, dtype=np.int32), xp.asarray(False)
     )
     best = _Best(nothing, xp.full_like(x, np.inf), first_step, movable)
-    if xp is np:
-        for turn in range(1 + MOST_RETRIES):
-            best = if_wanted(turn, best)
-    else:
-        best = jax.lax.fori_loop(0, 1 + MOST_RETRIES, if_wanted, best)
+    best = repeat(xp, 1 + MOST_RETRIES, if_wanted, best)
     is_unresolved = best.wanted & (best.bend > SHARP)
     return best.slopes._replace(matrix=xp.where(is_unresolved[None], np.nan, best.slopes.matrix))
 

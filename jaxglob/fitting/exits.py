@@ -30,9 +30,10 @@ class Exits(NamedTuple):
 
     @classmethod
     def of(
-        cls, x: Any, box: Any, roles: Any, effects: Any, normals: Any, equality: np.ndarray, xp: ModuleType
+        cls, box: Any, roles: Any, effects: Any, normals: Any, equality: np.ndarray, xp: ModuleType
     ) -> "Exits":
         """`effects` are inverse lengths of the variables, and `normals` has zeros for an inactive constraint."""
+        x = box.x
         movable, endless = roles != int(Role.FIXED), xp.full(len(equality), np.inf, x.dtype)
         held = movable & ~is_free(roles)
         moves = xp.diag(held.astype(x.dtype))

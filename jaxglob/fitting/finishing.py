@@ -12,23 +12,24 @@ import numpy as np
 
 from jaxglob.api.preparing import Call
 from jaxglob.checkpoint.resuming import stored_count
-from jaxglob.engine.result import Result, Status
+from jaxglob.engine.result import Result
 from jaxglob.engine.settings import NO_BUDGET
-from jaxglob.fitting import linearising, noise
-from jaxglob.fitting.assessing import Assessment, Solution, assess, unknown
+from jaxglob.fitting import linearising
+from jaxglob.fitting.assessing import Assessment, Solution, assess, placed_like, unknown
 from jaxglob.fitting.differences import POINTS
 from jaxglob.fitting.digits import TRIAL_POINTS
 from jaxglob.fitting.linearising import Counted, Sample
-from jaxglob.fitting.losses import Residuals, flat_residuals
+from jaxglob.fitting.losses import flat_residuals
+from jaxglob.fitting.noise import Noise
 from jaxglob.fitting.polishing import moved_to, polished
-from jaxglob.fitting.result import Fit, per_variable
+from jaxglob.fitting.priors import Priors, slopes_of_scores
+from jaxglob.fitting.result import Fit, criteria, per_variable
 from jaxglob.fitting.secants import neighbours, with_secants
 from jaxglob.fitting.survey import Survey
 from jaxglob.fitting.trial import Trial
 from jaxglob.model.model import Inputs, Model
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.signature import Static
-from jaxglob.problem.variables import Box
 
 COARSE_POINTS = 36
 """Empirical. For each variable with few digits, the calls that measure it again at the solution and polish there."""
@@ -45,9 +46,10 @@ class Findings(NamedTuple):
 class Finish:
     """Made before the search, to choose its steps and to hold back a part of its budget."""
 
-    def __init__(self, call: Call, residuals: Residuals, is_weighted: bool) -> None:
-        self._call, self._residuals, self._is_weighted = call, residuals, is_weighted
+    def __init__(self, call: Call, noise: Noise, priors: Priors) -> None:
+        self._call, self._noise, self._priors = call, noise, priors
         functions, model, budget = call.functions, call.model, call.settings.budget
+        self._prior_slopes = slopes_of_scores(priors, functions.layout, functions.dtype) if priors else None
         has_jac = isinstance(functions.objective.jac, Static) or functions.objective.jac == "returned"
         self._by_differences = model.difference_points > 0 if model else bool(functions.forms) or not has_jac
         self._sampler = None
@@ -77,26 +79,13 @@ class Finish:
 
     def __call__(self, result: Result) -> Fit:
         call = self._call
-        layout, dtype = call.functions.layout, call.functions.dtype
         xp = jnp if call.model and not self._sampler else np
         with jax.transfer_guard("allow"):
-            box, integer = (
-                Box.of(call.settings.box),
-                np.isin(np.arange(layout.size), call.setup.plan.variables.integers),
-            )
-            fun, maxcv, status, nfev = map(xp.asarray, (result.fun, result.maxcv, result.status, result.nfev))
-            is_wanted = (
-                (fun < np.inf) & (maxcv <= call.settings.tolerance) & (status != int(Status.INTERRUPTED))
-            )
-            solution = Solution(
-                layout.flatten(result.x, xp, dtype),
-                box.lower,
-                box.upper,
-                integer,
-                call.settings.tolerance,
-                is_wanted & self._affords,
-                status == int(Status.CONVERGED),
-                self._budget - nfev.astype(np.int32) - self._first_call - self.trial.calls,
+            solution, nfev = Solution.of(call, result, xp), xp.asarray(result.nfev)
+            solution = solution._replace(
+                is_wanted=solution.is_wanted & self._affords,
+                spare_calls=self._budget - nfev.astype(np.int32) - self._first_call - self.trial.calls,
+                prior_slopes=self._prior_slopes,
             )
             output, found, calls, added = (
                 self._in_python(solution, result) if xp is np else self._in_trace(solution)
@@ -104,18 +93,14 @@ class Finish:
             added |= {
                 "residuals": output,
                 "covariance": found.errors.covariance,
-                "stderr": per_variable(layout, found.errors.stderr),
+                "stderr": per_variable(call.functions.layout, found.errors.stderr),
                 "dof": found.dof,
                 "nfev": (nfev + calls + self._first_call + self.trial.calls).astype(nfev.dtype),
                 "_roles": found.errors.roles,
                 "_details": found.details,
+                "_priors": self._priors or None,
             }
-            if xp is np and isinstance(result.fun, jax.Array):
-                added = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_array(leaf) else leaf, added)
-        added["_noise_model"] = noise.noise_name(self._residuals, self._is_weighted)
-        return Fit(
-            **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)} | added
-        )
+            return Fit.of(result, **placed_like(result, added), _noise_model=self._noise.name)
 
     def _in_python(self, solution: Solution, result: Result) -> Findings:
         call = self._call
@@ -130,8 +115,7 @@ class Finish:
                 return Findings(None, found, 0, dict.fromkeys(("noise", "aic", "bic"), found.level))
             if solution.is_wanted:
                 survey = Survey(
-                    self._residuals,
-                    self._is_weighted,
+                    self._noise,
                     self._by_differences,
                     solution,
                     Counted(sampler),
@@ -151,37 +135,30 @@ class Finish:
                     nfev = int(result.nfev) + calls + self._first_call + self.trial.calls
                     fields |= moved_to(result, call.functions.layout, best, nfev)
         with np.errstate(all="ignore"):
-            fields |= _of_noise(
-                self._residuals, self._is_weighted, solution, output, found.level, equality, np
-            )
+            fields |= _of_noise(self._noise, solution, output, found.level, equality, np)
         return Findings(output, found, calls, fields)
 
     def _in_trace(self, solution: Solution) -> Findings:
         call = self._call
-        model, scale = call.model, self._residuals.f_scale
+        model, scale = call.model, self._noise.f_scale
         assert model is not None
-        kind = (
-            dataclasses.replace(self._residuals, f_scale=None),
-            self._is_weighted,
-            call.setup.plan.variables.integers,
-        )
+        kind = dataclasses.replace(self._noise, f_scale=None), call.setup.plan.variables.integers
         program: Any = functools.partial(_traced, model, *kind)
         # The user's own loss may read other data by the next call, so no program is kept for it.
-        if not isinstance(self._residuals.loss, Static):
+        if not isinstance(self._noise.loss, Static):
             program = model.programs.setdefault(("finish", kind), jax.jit(program))
         return program(call.inputs, solution, scale and scale.value)
 
 
 def _traced(
     model: Model,
-    residuals: Residuals,
-    is_weighted: bool,
+    noise: Noise,
     integers: tuple[int, ...],
     inputs: Inputs,
     solution: Solution,
     f_scale: Any,
 ) -> Findings:
-    residuals = dataclasses.replace(residuals, f_scale=None if f_scale is None else Static(f_scale))
+    noise = dataclasses.replace(noise, f_scale=None if f_scale is None else Static(f_scale))
     x, equality = solution.x, np.array(model.equality, bool)
     sample, slopes, calls = linearising.traced_sample(model, inputs, x), None, jnp.int32(0)
     if model.difference_points:
@@ -192,30 +169,18 @@ def _traced(
     if integers:
         points = neighbours(solution, integers, jnp)
         outputs = jax.lax.map(
-            lambda point: flat_residuals(model.values(inputs, point).sample[0], jnp), points
+            lambda point: flat_residuals(Sample.of(model.values(inputs, point)).output, jnp), points
         )
-        sample, slopes = with_secants(residuals, sample, slopes, points - x[None], list(outputs), jnp)
+        sample, slopes = with_secants(noise, sample, slopes, points - x[None], list(outputs), jnp)
         calls += jnp.where(solution.is_wanted, np.int32(len(integers)), 0)
-    found = assess(residuals, is_weighted, solution, sample, slopes, equality, jnp)
-    fields = _of_noise(residuals, is_weighted, solution, sample.output, found.level, equality, jnp)
+    found = assess(noise, solution, sample, slopes, equality, jnp)
+    fields = _of_noise(noise, solution, sample.output, found.level, equality, jnp)
     return Findings(sample.output, found, calls, fields)
 
 
 def _of_noise(
-    residuals: Residuals,
-    is_weighted: bool,
-    solution: Solution,
-    output: Any,
-    level: Any,
-    equality: np.ndarray,
-    xp: ModuleType,
+    noise: Noise, solution: Solution, output: Any, level: Any, equality: np.ndarray, xp: ModuleType
 ) -> dict[str, Any]:
-    variables = xp.maximum(xp.sum(solution.lower < solution.upper) - int(equality.sum()), 0)
-    aic, bic = noise.criteria(residuals, output, variables, is_weighted, xp)
-    if isinstance(residuals, noise.Separately):
-        level = noise.levels(output, xp)
-    return {"noise": xp.ones_like(level) if is_weighted else level, "aic": aic, "bic": bic}
-
-
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic)
+    count = solution.variable_count(equality, xp) + noise.parameter_count(output, xp)
+    aic, bic = criteria(noise.misfit(output, xp), count, len(flat_residuals(output, xp)), xp)
+    return {"noise": noise.reported(output, level, xp), "aic": aic, "bic": bic}

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglob.api.arguments import FEASIBILITY_TOL
+from jaxglob.fitting.assessing import Solution
 from jaxglob.fitting.covariance import constant, from_hessian, product, reciprocal, root_of
 from jaxglob.fitting.exits import Exits
 from jaxglob.fitting.kinks import find_kinks
 from jaxglob.fitting.roles import Role, assign, held_roles, is_free
-from jaxglob.problem.variables import Box
 
 NEAR = 0.01
 """An inequality is active within this many standard errors."""
@@ -32,21 +31,28 @@ Expand = Callable[[Any, Any], Any]
 """An `Expansion` from the multipliers and a point p. Entry or row i is taken with variable i alone moved to p[i]."""
 
 
-def directions_and_roles(
-    expand: Expand, probe: Expand, box: Box, equality: np.ndarray, xp: ModuleType
-) -> tuple[Any, Any]:
-    """Independent moves of one standard error, as columns.
+class Observed(NamedTuple):
+    directions: Any
+    """Independent moves of one standard error, as columns."""
+    valleys: Any
+    """Moves that the function does not feel."""
+    roles: Any
 
-    `probe` is `expand` for other points than x. It has no derivatives, and gives None where the function fails.
-    """
-    x, multipliers = box.x0, xp.zeros(len(equality), box.x0.dtype)
+
+def observe(
+    expand: Expand, probe: Expand, solution: Solution, equality: np.ndarray, xp: ModuleType
+) -> Observed:
+    """`probe` is `expand` for other points than x. It has no derivatives, and gives None where the function fails."""
+    x, multipliers = solution.x, xp.zeros(len(equality), solution.x.dtype)
     gradient, hessian, constraints, normals = expand(multipliers, x)
-    roles = held_roles(x, box.lower, box.upper, np.zeros(len(x), bool), gradient, xp.diagonal(hessian), xp)
+    roles = held_roles(
+        x, solution.lower, solution.upper, solution.integer, gradient, xp.diagonal(hessian), xp
+    )
     is_feasible = xp.asarray(True)
     if len(equality):
         lengths = constant(reciprocal(root_of(xp.abs(xp.diagonal(hessian)), xp), xp), xp)
         slopes = xp.where(is_free(roles)[None] & xp.isfinite(normals), normals, 0)
-        errors, tolerance = xp.linalg.norm(slopes * lengths[None], axis=1), FEASIBILITY_TOL[x.dtype]
+        errors, tolerance = xp.linalg.norm(slopes * lengths[None], axis=1), solution.tolerance
         is_feasible = xp.all(xp.where(equality, xp.abs(constraints), constraints) <= tolerance + errors)
         is_active = equality | (-constraints <= tolerance + NEAR * errors)
         normals, slopes = (xp.where(is_active[:, None], rows, 0) for rows in (normals, slopes))
@@ -59,8 +65,8 @@ def directions_and_roles(
         found = probe(constant(multipliers, xp), ends)
         return (ends * np.nan,) * 2 if found is None else (found.gradient, xp.diagonal(found.hessian).copy())
 
-    diagonal, fixed_box = xp.diagonal(hessian).copy(), Box(*(constant(row, xp) for row in box))
-    kinks = find_kinks(along_axes, fixed_box, is_free(roles), constant(diagonal, xp), xp)
+    diagonal = xp.diagonal(hessian).copy()
+    kinks = find_kinks(along_axes, constant(solution, xp), is_free(roles), constant(diagonal, xp), xp)
     roles = assign(roles, kinks.found, Role.KINK, xp)
     # Kinks in several variables may leave a valley between them, which only the smooth part is sure to limit.
     are_several = xp.sum(kinks.found) > 1
@@ -76,9 +82,9 @@ def directions_and_roles(
     hessian = xp.where(is_sound & xp.isfinite(hessian), hessian, 0)
     gradient, normals = xp.where(is_finite, gradient, 0), xp.where(is_finite[None], normals, 0)
 
-    root, found = from_hessian(x, gradient, hessian, normals, roles, xp)
+    (root, found), valleys = from_hessian(x, gradient, hessian, normals, roles, xp)
     shifts, is_kink = _shifts(
-        box, roles, is_finite, Expansion(gradient, hessian, None, normals), root, equality, xp
+        solution, roles, is_finite, Expansion(gradient, hessian, None, normals), root, equality, xp
     )
     followed = xp.sum(xp.where(is_kink[None], shifts, 0) ** 2, axis=1)
     follows_kinks = are_several & (followed > SLIGHT**2 * xp.sum(root**2, axis=1))
@@ -89,7 +95,7 @@ def directions_and_roles(
     ):
         found = assign(found, free & holds, role, xp)
     is_measured = is_feasible & is_sound & ~xp.any(found == int(Role.NOT_A_MINIMUM))
-    return xp.concatenate([root, xp.where(is_measured, shifts, 0)], axis=1), found
+    return Observed(xp.concatenate([root, xp.where(is_measured, shifts, 0)], axis=1), valleys, found)
 
 
 def _multipliers(gradient: Any, normals: Any, lengths: Any, xp: ModuleType) -> Any:
@@ -101,13 +107,17 @@ def _multipliers(gradient: Any, normals: Any, lengths: Any, xp: ModuleType) -> A
 
 
 def _shifts(
-    box: Box, roles: Any, is_finite: Any, at: Expansion, root: Any, equality: np.ndarray, xp: ModuleType
+    solution: Solution,
+    roles: Any,
+    is_finite: Any,
+    at: Expansion,
+    root: Any,
+    equality: np.ndarray,
+    xp: ModuleType,
 ) -> tuple[Any, Any]:
     """The moves of one standard error away from each limit or kink, and which of them belong to kinks."""
     effects = root_of(xp.abs(xp.diagonal(at.hessian)), xp)
-    exits = Exits.of(
-        box.x0, box, assign(roles, ~is_finite, Role.FIXED, xp), effects, at.normals, equality, xp
-    )
+    exits = Exits.of(solution, assign(roles, ~is_finite, Role.FIXED, xp), effects, at.normals, equality, xp)
     is_kink = xp.pad(roles == int(Role.KINK), (0, len(equality)))
     if xp is np:
         # Most columns are zero, and would take as much memory and time as the Hessian's.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxglob.backend import while_loop
 from jaxglob.fitting.covariance import reciprocal, root_of
 
 EXCESS = 1.5
@@ -29,7 +30,7 @@ def find_kinks(
     probe: Callable[[Any], tuple[Any, Any]], box: Any, free: Any, curvature: Any, xp: ModuleType
 ) -> Kinks:
     """`probe(ends)` gives the slope and the curvature in each variable i, with it alone moved to `ends[i]`."""
-    x = box.x0
+    x = box.x
     curvature = xp.where(xp.isfinite(curvature), xp.abs(curvature), 0)
 
     def turn(state: tuple[Any, Any, Kinks]) -> tuple[Any, Any, Kinks]:
@@ -56,8 +57,4 @@ def find_kinks(
     # A quarter of a standard error, or without curvature a step long enough to leave a flat floor.
     step = 1 / xp.maximum(4 * xp.sqrt(curvature), 2 / xp.maximum(xp.abs(x), 1))
     state = np.int32(0), xp.where(free, step, 0), Kinks(free, curvature, xp.zeros_like(x))
-    if xp is not np:
-        return jax.lax.while_loop(goes_on, turn, state)[2]
-    while goes_on(state):
-        state = turn(state)
-    return state[2]
+    return while_loop(xp, goes_on, turn, state)[2]

@@ -1,7 +1,7 @@
 """Global nonlinear least squares."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxglob.api.arguments import refuse_unknown
@@ -9,18 +9,24 @@ from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call, by_differences
 from jaxglob.api.solving import solve
+from jaxglob.engine.result import Status
+from jaxglob.fitting.bootstrap import Refits
+from jaxglob.fitting.counts import NegativeCount
 from jaxglob.fitting.finishing import Finish
-from jaxglob.fitting.losses import Residuals
-from jaxglob.fitting.noise import read_noise
+from jaxglob.fitting.noise import Known, Noise, Separate
+from jaxglob.fitting.priors import Priors, Scored, read_priors, with_priors
 from jaxglob.fitting.result import Fit
+from jaxglob.fitting.serial import Serial
 from jaxglob.methods import Auto
 from jaxglob.methods.auto import AutoFit
 from jaxglob.model.context import own_settings
 from jaxglob.problem.constraints import listed, read_constraints
 from jaxglob.problem.objective import SumOfSquares
+from jaxglob.problem.signature import as_args
 
 _DEFAULT = AutoFit()
-_OF_MINIMIZE = minimize.__kwdefaults__ or {}
+_NOISES = {kind.name: kind for kind in (Noise, Known, Separate, Serial)}
+OF_MINIMIZE = minimize.__kwdefaults__ or {}
 """Its keywords, with their defaults."""
 
 _FROM_SCIPY = {
@@ -39,6 +45,7 @@ def least_squares(
     loss: str | Callable[[Any], Any] = "linear",
     f_scale: Any = 1.0,
     noise: str = "common",
+    priors: Mapping[Any, Any] | None = None,
     **options: Any,
 ) -> Fit:
     """Search for the global minimum of the sum of squares of the residuals `fun(x, *args)`.
@@ -61,12 +68,15 @@ def least_squares(
         noise: "common" for one unknown level. "known" if the residuals are already divided by their standard
             deviations, so that s is 1. "separate" for a level in each leaf of the residuals, fitted by maximum
             likelihood: the value is then the number of residuals times the geometric mean of their variances.
+            "serial" for one level and one correlation between neighbours, likewise. Each leaf is then a series.
+        priors: Gaussian priors, as `{"name": (mean, width)}`, by the names of the printed fit. The fitted noise
+            does not scale them.
         **options: The other arguments of `minimize`, such as `bounds`, `args` and `constraints`. A `jac` of your own
             gives the Jacobian of the residuals, with one row for each.
 
     Returns:
-        A `Result` that also has `residuals`, `covariance`, `stderr`, `dof`, `noise`, `aic`, `bic` and
-        `derived`. It prints as a table.
+        A `Result` that also has `residuals`, `covariance`, `stderr`, `dof`, `noise`, `aic`, `bic`, `derived` and
+        `bootstrap`. It prints as a table.
 
     Example:
         >>> import jax.numpy as jnp, jaxglob
@@ -79,32 +89,62 @@ def least_squares(
     References:
         Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978.
     """
-    return fit_residuals(fun, x0, *read_noise(noise, Residuals.read(loss, f_scale)), options)
-
-
-def fit_residuals(fun: Any, x0: Any, residuals: Residuals, is_weighted: bool, options: dict[str, Any]) -> Fit:
-    """`is_weighted` says that the residuals have variance 1, so that it is not estimated from them."""
     if not callable(fun):
         raise TypeError(f"fun must be a function of x that returns residuals; got {fun!r:.80}.")
     _refuse_scipys(options)
     constraints = list(listed(options.get("constraints")))  # A generator can be read only once.
-    options = options | {
-        "constraints": constraints,
-        "method": _method(options.get("method", "auto"), constraints),
-    }
-    run = functools.partial(_fit, residuals, is_weighted)
-    return in_precision(run, SumOfSquares(fun, residuals), x0, **_OF_MINIMIZE | options)
+    method = _method(options.get("method", "auto"), constraints)
+    options = OF_MINIMIZE | options | {"constraints": constraints, "method": method}
+    known = read_priors(priors)
+    objective = sum_of_squares(fun, noise, loss, f_scale, known, options)
+    fit, refits = in_precision(functools.partial(_fit, objective, known, options), objective, x0, **options)
+    vars(fit)["_refits"] = refits
+    if refits and not refits.on_host and int(fit.status) == Status.NO_FINITE_VALUE:
+        _refuse_negative_counts(fun, fit.x, options["args"])
+    return fit
 
 
-def _fit(residuals: Residuals, is_weighted: bool, call: Call) -> Fit:
+def read_noise(noise: Any, loss: Any = "linear", f_scale: Any = 1.0) -> Noise:
+    if not isinstance(noise, str) or noise not in _NOISES:
+        raise ValueError(
+            f"noise must be one of {', '.join(map(repr, _NOISES))}; got {noise!r:.80}. If you know the standard "
+            "deviations, divide the residuals by them and pass noise='known'."
+        )
+    return _NOISES[noise].read(loss, f_scale)
+
+
+def sum_of_squares(
+    fun: Any, noise: Any, loss: Any, f_scale: Any, priors: Priors, options: Mapping[str, Any]
+) -> SumOfSquares:
+    """What a fit minimises."""
+    model = read_noise(noise, loss, f_scale)
+    if priors and model.f_scale is not None and not model.is_known:
+        raise ValueError(
+            "With a robust loss, priors need noise='known': the loss has no likelihood by which to weigh them. Divide "
+            "the residuals by the noise, such as fit.noise of a fit without priors."
+        )
+    return SumOfSquares(with_priors(fun, priors, Scored, options), model)
+
+
+def _fit(objective: Any, priors: Priors, options: dict[str, Any], call: Call) -> tuple[Fit, Refits | None]:
     call = call.sharing_programs()
     while True:
-        finish = Finish(call, residuals, is_weighted)
+        finish = Finish(call, objective.vector, priors)
         settings = call.settings._replace(budget=finish.search_budget)
         if (result := solve(call._replace(settings=settings), finish.trial.least_shares)) is not None:
             with own_settings():
-                return finish(result)
+                return finish(result), None if call.is_transformed else Refits.of(objective, options, call)
         call = by_differences(call)
+
+
+def _refuse_negative_counts(fun: Any, x: Any, args: Any) -> None:
+    """Counts in `args` are traced, and so cannot be checked, until `fun` is called with the numbers themselves."""
+    try:
+        fun(x, *as_args(args))
+    except NegativeCount:
+        raise
+    except Exception:
+        return  # The status and its message stand.
 
 
 def _method(method: Any, constraints: Any) -> Any:
@@ -116,11 +156,11 @@ def _method(method: Any, constraints: Any) -> Any:
 
 
 def _refuse_scipys(options: dict[str, Any]) -> None:
-    unknown = {name: value for name, value in options.items() if name not in _OF_MINIMIZE}
+    unknown = {name: value for name, value in options.items() if name not in OF_MINIMIZE}
     for names, advice in _FROM_SCIPY.items():
         for name in unknown.keys() & names.split():
             raise TypeError(f"Unknown argument {name!r}. {advice}")
-    refuse_unknown(unknown, ["loss", "f_scale", "noise", *_OF_MINIMIZE])
+    refuse_unknown(unknown, ["loss", "f_scale", "noise", "priors", *OF_MINIMIZE])
     if options.get("method") in ("trf", "dogbox", "lm"):
         raise ValueError(
             f"method={options['method']!r} is a local solver of SciPy's. Leave it out for a global search, or use "

@@ -13,6 +13,7 @@ from jaxglob.blackboxes.workers import FAILED, Call, Workers
 from jaxglob.fitting.differences import Slopes, jacobian_by_differences
 from jaxglob.fitting.digits import Place
 from jaxglob.fitting.losses import flat_residuals
+from jaxglob.fitting.priors import Scored
 from jaxglob.model import failures
 from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.model.programs import Functions
@@ -31,11 +32,25 @@ class Sample(NamedTuple):
     normals: Any = None
     equality: Any = None
     """For black boxes, which constraints are equalities."""
+    scores: Any = None
+    """Of the priors, if there are any."""
 
     @classmethod
     def of(cls, outputs: Outputs) -> "Sample":
         output, jacobian = outputs.sample
-        return cls(output, outputs.constraints, jacobian, outputs.jacobian)
+        return cls(output, outputs.constraints, jacobian, outputs.jacobian).apart_from_priors()
+
+    def apart_from_priors(self) -> "Sample":
+        if not isinstance(self.output, Scored):
+            return self
+        output, scores = self.output
+        jacobian = None if self.jacobian is None else self.jacobian[: -len(scores)]
+        return self._replace(output=output, jacobian=jacobian, scores=scores)
+
+    @property
+    def scored(self) -> Any:
+        """The output as the search saw it."""
+        return self.output if self.scores is None else Scored(self.output, self.scores)
 
     def values(self, xp: ModuleType) -> Any:
         residuals = flat_residuals(self.output, xp)
@@ -123,7 +138,7 @@ def host_sampler(functions: Functions, uses_jac: bool) -> Iterator[Sampler]:
         whole = returned[0]
         output = objective.residuals(whole, np)
         constraints, equality = constraint_rows(forms, data, returned[1 : 1 + len(forms)], np, dtype)
-        sample = Sample(output, constraints, equality=equality)
+        sample = Sample(output, constraints, equality=equality).apart_from_priors()
         if not uses_jac:
             return sample
         given = whole[1] if objective.jac == "returned" else returned[-1]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ class Residuals:
     f_scale: Static | None
 
     @classmethod
-    def read(cls, loss: Any, f_scale: Any) -> "Residuals":
+    def read(cls, loss: Any, f_scale: Any) -> Self:
         if callable(loss):
             loss = Static(loss)
         elif not isinstance(loss, str) or loss not in ("linear", *ROBUST):
@@ -67,25 +67,18 @@ class Residuals:
             )
         return cls(loss, None if loss == "linear" else Static(f_scale))
 
-    def __call__(self, output: Any, xp: ModuleType) -> Any:
+    def vector(self, output: Any, xp: ModuleType) -> Any:
         r = flat_residuals(output, xp)
         if self.f_scale is None:
             return r
         with np.errstate(all="ignore"):
             return r * xp.sqrt(self._rho.ratio(xp, self._z(r, xp)))
 
-    def slopes(self, output: Any, xp: ModuleType) -> Any:
-        """The derivative of each entry of the vector by its residual."""
-        r = flat_residuals(output, xp)
-        if self.f_scale is None:
-            return xp.ones_like(r)
+    def slopes(self, r: Any, xp: ModuleType) -> Any:
+        """The derivative of each entry of the vector by its residual, for a robust loss."""
         loss, z = self._rho, self._z(r, xp)
         with np.errstate(all="ignore"):
             return loss.weight(xp, z) / xp.sqrt(loss.ratio(xp, z))
-
-    def weights(self, output: Any, xp: ModuleType) -> Any:
-        """The factor on each residual that gives them all one level of noise."""
-        return xp.ones_like(flat_residuals(output, xp))
 
     def pulls(self, r: Any, xp: ModuleType) -> Any:
         """psi = r rho'(z), the pull of each residual on the fit."""

@@ -12,14 +12,19 @@ from jaxglob.problem.layout import Layout
 MOST_ROWS = 40
 """A longer table shows its first rows and those with a note."""
 MOST_RIVALS, MOST_NAMES, WIDTH = 4, 8, 110
+STRONG, MOST_PAIRS = 0.9, 6
+"""The least correlation that is printed, and how many are."""
 TIE = 1e-4
 """Minima that are closer than this in chi-square are equal."""
 
 
 def variable_name(layout: Layout, index: int) -> str:
+    return short_name(layout.name(index))
+
+
+def short_name(path: str) -> str:
     """`rate[2]` for `x['rate'][2]`, and `layer.width` for `x['layer']['width']`."""
-    name = layout.name(index).replace("['", ".").replace("']", "")
-    return name.removeprefix("x.")
+    return path.replace("['", ".").replace("']", "").removeprefix("x.")
 
 
 def digits(value: float, error: float, least: int = 6) -> str:
@@ -47,6 +52,29 @@ def table(layout: Layout, values: np.ndarray, errors: np.ndarray, roles: np.ndar
         lines.append(f"and {layout.size - len(shown)} more")
     explained = [f"{note}: {text}" for note, text in (WORDS[role] for role in np.unique(roles)) if text]
     return "\n".join([*lines, *([""] if explained else []), *explained])
+
+
+def correlations(layout: Layout, covariance: np.ndarray) -> str:
+    errors = np.sqrt(np.diagonal(covariance))
+    with np.errstate(all="ignore"):
+        matrix = np.triu(covariance / errors[None] / errors[:, None], 1)
+    pairs = sorted(np.argwhere(np.abs(matrix) >= STRONG).tolist(), key=lambda pair: -abs(matrix[*pair]))
+    lines = [
+        f"  {matrix[i, j]:+.3f}  {variable_name(layout, i)} and {variable_name(layout, j)}"
+        for i, j in pairs[:MOST_PAIRS]
+    ]
+    more = [f"  and {len(pairs) - MOST_PAIRS} more"] if len(pairs) > MOST_PAIRS else []
+    return "\n".join(["Strong correlations:", *lines, *more]) if pairs else ""
+
+
+def correlated_residuals(rho: float) -> str:
+    """The factor is that on the error of a mean, and so of any variable whose effect changes slowly."""
+    factor = float(f"{math.sqrt((1 + rho) / (1 - rho)):.2g}")
+    text = (
+        f"Neighbouring residuals have a correlation of {rho:.2f}, so the errors above may be about {factor:g} times "
+        "too small. Either the model misses a trend, or the noise is correlated: for that, use noise='serial'."
+    )
+    return textwrap.fill(text, WIDTH)
 
 
 def rivals(layout: Layout, rows: np.ndarray, excess: np.ndarray, errors: np.ndarray, limit: float) -> str:

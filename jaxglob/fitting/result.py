@@ -1,9 +1,11 @@
 """What a fit and `uncertainty` return. Pickles name this module, so it keeps its path."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +14,17 @@ import numpy as np
 from jaxglob.engine.result import Result, Status, is_concrete, plain_data
 from jaxglob.fitting import printing
 from jaxglob.fitting.derived import Derived, propagate, without_carried
-from jaxglob.fitting.losses import flat_residuals
-from jaxglob.fitting.noise import quantile
+from jaxglob.fitting.losses import flat_residuals, residual_leaves
 from jaxglob.fitting.printing import variable_name
 from jaxglob.fitting.roles import WORDS
+from jaxglob.fitting.serial import plain_correlation
 from jaxglob.problem.layout import Layout
 
 RIVAL_CONFIDENCE = 0.99
 """A minimum is a rival of the best unless the data reject it at this level."""
+
+LIKELIHOOD = "likelihood"
+"""In place of a model of the noise, for a fit by `maximum_likelihood`."""
 
 _FROM_SCIPY = {
     "cost": "SciPy's cost is fit.fun / 2, and its fun is fit.residuals.",
@@ -41,25 +46,29 @@ class Details(NamedTuple):
     shifts: Any = None
     """Unused. The pickles of earlier releases have it."""
     widening: Any = None
-    """For separate noise, the factor by which doubt of the levels has widened each error."""
+    """The factor by which doubt of the noise has widened each error."""
+    law: Any = None
+    """As in `noise.Doubt`."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Result):
-    """The outcome of `least_squares`: a `Result` whose `fun` is the sum of squares, with error bars.
+    """The outcome of `least_squares` or `maximum_likelihood`: a `Result` with error bars.
 
     Attributes:
-        residuals: What the function returned at `x`, before any robust loss.
+        residuals: What the function returned at `x`, before any robust loss. None for a likelihood.
         covariance: The matrix over the flat variables, in the order of `jax.tree.leaves(x)`.
         stderr: The square roots of its diagonal, in the structure of `x`. It is 0 for a fixed variable, NaN for
             one that the data pin to a bound or a whole number, and infinite for one that they do not determine.
-        dof: The degrees of freedom: the residuals less the free directions that the data determine.
+        dof: The degrees of freedom: the residuals less the free directions that the data determine. For a likelihood,
+            `size` less its parameters, or None.
         noise: The standard deviation of a residual: estimated, or 1 if it is "known". If it is "separate", one
-            for each leaf, in the structure of the residuals.
-        aic: Akaike's criterion, 2 k - 2 log L, for the Gaussian likelihood L and k parameters, estimated levels of
-            noise among them. It is NaN for a robust loss.
-        bic: Schwarz's criterion, k log m - 2 log L, for m residuals.
+            for each leaf, in the structure of the residuals. If it is "serial", a dict with the "level" and the
+            "correlation". None for a likelihood.
+        aic: Akaike's criterion, 2 k - 2 log L, for the likelihood L without any priors and k parameters, those of
+            the noise among them. It is NaN for a robust loss.
+        bic: Schwarz's criterion, k log m - 2 log L, for m residuals or the `size` of a likelihood.
     """
 
     residuals: Any
@@ -73,6 +82,38 @@ class Fit(Result):
     bic: Any = None
     _details: Details | None = None
     _noise_model: str = field(default="common", metadata={"static": True})
+    _priors: Any = None
+    _refits: ClassVar[Any] = None
+    """The problem, for `bootstrap`. It holds the user's functions, so it is no part of the pytree or of a pickle."""
+
+    @classmethod
+    def of(cls, result: Result, **fields: Any) -> "Fit":
+        return cls(**{each.name: getattr(result, each.name) for each in dataclasses.fields(result)} | fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_refits"}
+
+    def bootstrap(self, n: int, key: int | jax.Array = 0) -> Any:
+        """The parameters of `n` refits to simulated data, stacked in the structure of `x`, as NumPy arrays.
+
+        Each data set is the fitted model plus new noise of the fitted kind, and each refit is one local search
+        from `x`, inside the bounds and constraints. A refit that fails gives NaN. It runs from Python, on the
+        object that a plain call of `least_squares` returned.
+
+        Args:
+            n: How many refits. The ends of a 95% interval need about 1,000.
+            key: An int or a JAX key.
+        """
+        if self._noise_model == LIKELIHOOD:
+            raise ValueError(
+                "A likelihood does not say how to simulate data. Use analysis.profile_likelihood."
+            )
+        if self._refits is None:
+            raise ValueError(
+                "bootstrap needs the function, which a fit loses in a pickle, jit, vmap or jax.tree.map. Call "
+                "least_squares again, with x0=fit.x and method=jaxglob.Multistart(starts=1)."
+            )
+        return self._refits.samples(self, n, key)
 
     def derived(self, function: Callable[[Any], Any]) -> Derived:
         """The `value` and `stderr` of `function(x)`, each in the structure that it returns.
@@ -113,11 +154,28 @@ class Fit(Result):
     def __repr__(self) -> str:
         if not is_concrete(self.status) or self.status.ndim:
             return self._shown({"stderr": self.stderr})
-        more = {"dof": self.dof}
+        more: dict[str, Any] = {} if self.dof is None else {"dof": self.dof}
+        if self._noise_model == LIKELIHOOD:
+            more |= {
+                name: f"{value:.2f}"
+                for name, value in (("aic", self.aic), ("bic", self.bic))
+                if value == value
+            }
         if self.noise is not None and self._noise_model != "known":
             more["noise"] = jax.tree.map(lambda level: f"{level:.4g}", self.noise)
         summary = self._shown(more, without=("x", "njev", "nit", *(() if self.maxcv else ("maxcv",))))
-        return "\n\n".join(filter(None, [summary, _table(self.x, self.stderr, self._roles), self._rivals()]))
+        return "\n\n".join(
+            filter(None, [summary, _table(self), self._correlated_residuals(), self._rivals()])
+        )
+
+    def _correlated_residuals(self) -> str:
+        if self.residuals is None or self._noise_model == "serial" or self._details is None:
+            return ""
+        # The residuals of an exact fit are rounding, and a fit without errors has none to doubt.
+        if not (self.fun > self._details.rounding and self._details.unit > 0):
+            return ""
+        rho = plain_correlation([np.asarray(leaf) for leaf in residual_leaves(self.residuals)])
+        return "" if rho is None else printing.correlated_residuals(rho)
 
     def _rivals(self) -> str:
         if self._details is None or np.isnan(self._details.unit):
@@ -159,7 +217,7 @@ class Uncertainty:
     def __repr__(self) -> str:
         if not is_concrete(self._roles) or self._roles.ndim > 1:
             return f"Uncertainty(x={self.x!r}, stderr={self.stderr!r})"
-        return _table(self.x, self.stderr, self._roles)
+        return _table(self)
 
 
 def per_variable(layout: Layout, vector: Any) -> Any:
@@ -167,9 +225,22 @@ def per_variable(layout: Layout, vector: Any) -> Any:
     return layout.bare(layout.split(vector))
 
 
+def criteria(misfit: Any, parameters: Any, size: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """AIC and BIC, from twice the negative log-likelihood of `size` data."""
+    parameters = xp.asarray(parameters).astype(misfit.dtype)
+    return misfit + 2 * parameters, misfit + xp.log(xp.asarray(size, misfit.dtype)) * parameters
+
+
+def quantile(confidence: float, dof: float) -> float:
+    """The half-width of an interval in standard errors: Student's, or the normal's for infinite `dof`."""
+    from scipy import special
+
+    share = (1 + confidence) / 2
+    return float(special.ndtri(share) if dof == math.inf else special.stdtrit(dof, share))
+
+
 def half_width(fit: Fit, confidence: float) -> float:
-    """Of an interval, in standard errors."""
-    return quantile(confidence, math.inf if fit._noise_model == "known" else int(fit.dof))
+    return quantile(confidence, math.inf if fit._noise_model in ("known", LIKELIHOOD) else int(fit.dof))
 
 
 def _notes(stderr: Any, roles: Any) -> Any:
@@ -181,10 +252,13 @@ def _notes(stderr: Any, roles: Any) -> Any:
     return {variable_name(layout, i): WORDS[roles[i]][0] for i in np.flatnonzero(roles).tolist()}
 
 
-def _table(x: Any, stderr: Any, roles: Any) -> str:
-    layout = Layout.of(stderr)
-    values, errors = (layout.flatten(tree, np, float) for tree in (without_carried(x, stderr), stderr))
-    return printing.table(layout, values, errors, np.asarray(roles))
+def _table(outcome: Fit | Uncertainty) -> str:
+    layout, x = Layout.of(outcome.stderr), without_carried(outcome.x, outcome.stderr)
+    values, errors = (layout.flatten(tree, np, float) for tree in (x, outcome.stderr))
+    table = printing.table(layout, values, errors, np.asarray(outcome._roles))
+    return "\n\n".join(
+        filter(None, [table, printing.correlations(layout, np.asarray(outcome.covariance, float))])
+    )
 
 
 def _bad_data(residuals: Any) -> str:
@@ -197,5 +271,6 @@ def _bad_data(residuals: Any) -> str:
     places = ", ".join(map(str, bad[:5])) + (", ..." if bad.size > 5 else "")
     return (
         f"No point had finite residuals. At x, {bad.size} of {flat.size} are NaN or infinite (at {places}). The usual "
-        "cause is NaN in the data, or a sigma of 0: drop those points. Otherwise start where the model is finite."
+        "cause is NaN in the data, a negative count or a sigma of 0: drop those points. Otherwise start where the "
+        "model is finite."
     )

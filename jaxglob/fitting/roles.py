@@ -23,6 +23,8 @@ class Role(enum.IntEnum):
     KINK = 12
     FOLLOWS_KINKS = 13
     INFEASIBLE = 14
+    NO_LIMIT = 15
+    NO_HESSIAN = 16
 
 
 _HELD = (
@@ -75,6 +77,16 @@ WORDS = {
     Role.INFEASIBLE: (
         "infeasible",
         "x does not meet the constraints. Pass those of the search, and its minimiser.",
+    ),
+    Role.NO_LIMIT: (
+        "no limit",
+        "The likelihood levels off, so the data limit it on one side at most, and its value means little. Use "
+        "analysis.profile_likelihood for that side, or give it a prior.",
+    ),
+    Role.NO_HESSIAN: (
+        "error unknown",
+        "JAX cannot differentiate fun twice. Use analysis.profile_likelihood, or for a Diffrax solve pass "
+        "adjoint=diffrax.ForwardMode().",
     ),
 }
 """For each role, a note for the table and a sentence to explain it."""

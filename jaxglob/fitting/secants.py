@@ -9,7 +9,8 @@ from jaxglob.fitting.assessing import Solution
 from jaxglob.fitting.covariance import product
 from jaxglob.fitting.differences import Slopes
 from jaxglob.fitting.linearising import Sample
-from jaxglob.fitting.losses import Residuals, flat_residuals
+from jaxglob.fitting.losses import flat_residuals
+from jaxglob.fitting.noise import Noise
 
 
 def neighbours(solution: Solution, integers: tuple[int, ...], xp: ModuleType) -> Any:
@@ -20,7 +21,7 @@ def neighbours(solution: Solution, integers: tuple[int, ...], xp: ModuleType) ->
 
 
 def with_secants(
-    residuals: Residuals,
+    noise: Noise,
     sample: Sample,
     slopes: Slopes | None,
     steps: Any,
@@ -35,6 +36,6 @@ def with_secants(
     if slopes is not None:
         secants = xp.pad(secants, ((0, len(sample.constraints)), (0, 0)))
         return sample, slopes._replace(matrix=slopes.matrix + secants)
-    secants = residuals.slopes(sample.output, xp).astype(steps.dtype)[:, None] * secants
+    secants = noise.jacobian(sample.output, secants, xp)
     is_blind = xp.all(sample.jacobian == 0, axis=0)
     return sample._replace(jacobian=xp.where(is_blind[None], secants, sample.jacobian)), None

@@ -10,7 +10,7 @@ from jaxglob.fitting.assessing import Solution, assess
 from jaxglob.fitting.differences import POINTS, Slopes
 from jaxglob.fitting.digits import Coarseness
 from jaxglob.fitting.linearising import Counted, Sample
-from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.noise import Noise
 from jaxglob.fitting.polishing import Visit
 from jaxglob.fitting.secants import neighbours, with_secants
 
@@ -20,8 +20,7 @@ LUCK = 6
 
 @dataclasses.dataclass
 class Survey:
-    residuals: Residuals
-    is_weighted: bool
+    noise: Noise
     by_differences: bool
     solution: Solution
     sampler: Counted
@@ -41,8 +40,8 @@ class Survey:
                     has_converged=solution.has_converged | self.coarseness.steps.any()
                 )
             sample, slopes = self._with_secants(solution, sample, slopes)
-            found = assess(self.residuals, self.is_weighted, solution, sample, slopes, self.equality, np)
-            return Visit(x, np.sum(self.residuals(sample.output, np) ** 2), sample.output, found)
+            found = assess(self.noise, solution, sample, slopes, self.equality, np)
+            return Visit(x, np.sum(self.noise(sample.scored, np) ** 2), sample.output, found)
 
     def visit(self, x: np.ndarray) -> Visit | None:
         if 1 + POINTS * len(x) * self.by_differences + self.solution.integer.sum() > self._spare_calls:
@@ -71,7 +70,7 @@ class Survey:
         outputs = [
             sample.output if each.output is None else each.output for each in self.sampler(list(points))
         ]
-        return with_secants(self.residuals, sample, slopes, points - solution.x[None], outputs, np)
+        return with_secants(self.noise, sample, slopes, points - solution.x[None], outputs, np)
 
     def _slopes(self, place: digits.Place) -> Slopes:
         """At the first place, it measures the digits of the variables whose slopes are in doubt."""

@@ -1,5 +1,6 @@
-"""Error bars for a maximum-likelihood estimate."""
+"""Error bars for a maximum-likelihood estimate, and the programs for its Hessian."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call
 from jaxglob.engine.memory import check_hessian
-from jaxglob.fitting.covariance import Errors, errors_along
-from jaxglob.fitting.information import Expansion, directions_and_roles
+from jaxglob.fitting.assessing import Solution
+from jaxglob.fitting.covariance import errors_along
+from jaxglob.fitting.information import Expansion, Observed, observe
+from jaxglob.fitting.least_squares import OF_MINIMIZE
 from jaxglob.fitting.result import Uncertainty, per_variable
 from jaxglob.model import failures
 from jaxglob.model.derivative import Derivative
@@ -63,31 +65,50 @@ def uncertainty(
     """
     if x is None or hasattr(x, "nfev"):
         raise TypeError("x must be the minimiser itself, such as result.x.")
-    options = (minimize.__kwdefaults__ or {}) | {"args": args, "bounds": bounds, "constraints": constraints}
+    options = OF_MINIMIZE | {"args": args, "bounds": bounds, "constraints": constraints}
     return in_precision(_uncertainty, fun, x, **options)
 
 
 def _uncertainty(call: Call) -> Uncertainty:
-    model, inputs, box, layout = call.model, call.inputs, Box.of(call.settings.box), call.functions.layout
-    if model is None:
+    if not has_hessian(call):
         raise TypeError(_NO_HESSIAN)
-    # A plain call inverts the Hessian in NumPy.
-    on_accelerator = call.is_transformed and call.setup.plan.on_accelerator
-    check_hessian(on_accelerator, layout.size, call.functions.dtype, bool(model.equality))
-    errors = (_traced_errors if call.is_transformed else _plain_errors)(model, inputs, box)
+    check_memory(call)
+    box, layout = Box.of(call.settings.box), call.functions.layout
+    solution = Solution(box.x0, box.lower, box.upper, np.zeros(layout.size, bool), call.settings.tolerance)
+    with np.errstate(all="ignore"):
+        directions, _, roles = observed(call, solution)
+        errors = errors_along(directions, roles, jnp if call.is_transformed else np)
     parts = layout.unflatten(box.x0), errors.covariance, per_variable(layout, errors.stderr), errors.roles
     return Uncertainty(
         *jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, parts)
     )
 
 
-def _plain_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
-    program = functools.cache(lambda version: _compiled(version, model.original, inputs, box.x0))
+def has_hessian(call: Call) -> bool:
+    x = jax.ShapeDtypeStruct((call.functions.layout.size,), call.functions.dtype)
+    return call.model is not None and _twice_differentiated(call.model, call.inputs, x) is not None
+
+
+def check_memory(call: Call) -> None:
+    # A plain call inverts the Hessian in NumPy.
+    plan, functions = call.setup.plan, call.functions
+    on_accelerator = call.is_transformed and plan.on_accelerator
+    check_hessian(on_accelerator, functions.layout.size, functions.dtype, bool(plan.equality))
+
+
+def observed(call: Call, solution: Solution) -> Observed:
+    """For a call that `has_hessian`."""
+    assert call.model is not None
+    return (_in_trace if call.is_transformed else _in_python)(call.model, call.inputs, solution)
+
+
+def _in_python(model: Model, inputs: Inputs, solution: Solution) -> Observed:
+    program = functools.cache(lambda version: _compiled(version, model.original, inputs, solution.x))
 
     def expand(multipliers: Any, moved: Any) -> Expansion:
-        found = jax.device_get(program(model.first_try)(inputs, box.x0, multipliers, moved))
+        found = jax.device_get(program(model.first_try)(inputs, solution.x, multipliers, moved))
         if model.tries_twice and not all(np.isfinite(part).all() for part in found):
-            found = jax.device_get(program(model)(inputs, box.x0, multipliers, moved))
+            found = jax.device_get(program(model)(inputs, solution.x, multipliers, moved))
         return found
 
     def probe(multipliers: Any, moved: Any) -> Expansion | None:
@@ -99,21 +120,18 @@ def _plain_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
                 raise
             return None
 
-    with np.errstate(all="ignore"):
-        return errors_along(*directions_and_roles(expand, probe, box, np.array(model.equality, bool), np), np)
+    return observe(expand, probe, solution, np.array(model.equality, bool), np)
 
 
-def _traced_errors(model: Model, inputs: Inputs, box: Box) -> Errors:
-    function = _twice_differentiated(model, inputs, box.x0)
+def _in_trace(model: Model, inputs: Inputs, solution: Solution) -> Observed:
+    function = _twice_differentiated(model, inputs, solution.x)
 
-    def errors(inputs: Inputs, box: Box) -> Errors:
-        expand = functools.partial(function, inputs, box.x0)
-        probe = functools.partial(function, *jax.lax.stop_gradient((inputs, box.x0)))
-        return errors_along(
-            *directions_and_roles(expand, probe, box, np.array(model.equality, bool), jnp), jnp
-        )
+    def program(inputs: Inputs, solution: Solution) -> Observed:
+        expand = functools.partial(function, inputs, solution.x)
+        probe = functools.partial(function, *jax.lax.stop_gradient((inputs, solution.x)))
+        return observe(expand, probe, solution, np.array(model.equality, bool), jnp)
 
-    return model.programs.setdefault("uncertainty", jax.jit(errors))(inputs, box)
+    return model.programs.setdefault("uncertainty", jax.jit(program))(inputs, solution)
 
 
 def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> Any:
@@ -130,20 +148,15 @@ def _compiled(model: Model, original: Model | None, inputs: Inputs, x: Any) -> A
 
 
 def _twice_differentiated(model: Model, inputs: Inputs, x: Any) -> Any:
-    """`_expansion` in the first pair of modes that works. True is forward mode."""
+    """`_expansion` in the first pair of modes that works, or None. True is forward mode."""
     if "hessian" in model.programs:
         return model.programs["hessian"]
-    failure = None
     for modes in ((True, False), (True, True), (False, False)):
         function = jax.jit(functools.partial(_expansion, model, *modes))
-        try:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError, RuntimeError):
             function.eval_shape(inputs, x, _no_multipliers(model, x), x)
-        except (TypeError, ValueError, NotImplementedError, RuntimeError) as error:
-            failure = error
-        else:
-            model.programs["hessian"] = function
-            return function
-    raise TypeError(_NO_HESSIAN) from failure
+            return model.programs.setdefault("hessian", function)
+    return None
 
 
 def _expansion(

@@ -98,7 +98,7 @@ def _limit(limit: Any, missing: float) -> Any:
 
 
 def _named_sides(entry: Any, name: str) -> tuple[Any, Any]:
-    """The lower and upper pytrees of pairs by name. In a pair, a limit may be an array."""
+    """The lower and upper pytrees of pairs by name. In a pair, a limit may be an array. A number is both."""
     if entry is None:
         return -np.inf, np.inf
     if isinstance(entry, Bounds) or _is_scipys(entry):
@@ -106,6 +106,10 @@ def _named_sides(entry: Any, name: str) -> tuple[Any, Any]:
         return -np.inf if box.lower is None else box.lower, np.inf if box.upper is None else box.upper
     entry = plain(entry) if is_labelled(entry) else entry
     if isinstance(entry, Mapping):
+        entry = {
+            key: (part, part) if part is not None and _is_scalar(part) else part
+            for key, part in entry.items()
+        }
         sides = {key: _named_sides(part, f"{name}[{key!r}]") for key, part in entry.items()}
         return {key: side[0] for key, side in sides.items()}, {key: side[1] for key, side in sides.items()}
     is_array = isinstance(entry, np.ndarray | jax.Array) and entry.shape[-1:] == (2,)

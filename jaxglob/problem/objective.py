@@ -23,7 +23,7 @@ class SumOfSquares:
     """Marks `fun` as returning residuals. The value is the sum of the squares of `vector(output, xp)`.
 
     `vector` gets NumPy or `jax.numpy` as `xp`, and must be hashable, since it is part of a program's key.
-    If it changes the residuals, `vector.slopes(residuals, xp)` gives the derivative of each, for a user's `jac`.
+    If it changes the residuals, `vector.jacobian(residuals, theirs, xp)` gives its own Jacobian, for a user's `jac`.
     """
 
     fun: Callable[..., Any]
@@ -130,8 +130,8 @@ class Objective(NamedTuple):
             )
         if layout.complex_leaves or is_complex([matrix, *leaves]):
             matrix = _real_jacobian(matrix, leaves, layout, xp)
-        slopes = getattr(self.vector, "slopes", None)
-        return matrix if slopes is None else slopes(residuals, xp)[:, None] * matrix
+        jacobian = getattr(self.vector, "jacobian", None)
+        return matrix if jacobian is None else jacobian(residuals, matrix, xp)
 
 
 def _real_jacobian(matrix: Any, residuals: list[Any], layout: Layout, xp: ModuleType) -> Any:
