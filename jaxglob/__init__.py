@@ -7,8 +7,10 @@ from jaxglob.api.minimize import minimize
 from jaxglob.api.scipy_adapter import scipy_method
 from jaxglob.api.search import Search
 from jaxglob.engine.result import Result, Status
+from jaxglob.fitting.counts import poisson_residuals
 from jaxglob.fitting.curve_fit import curve_fit
 from jaxglob.fitting.least_squares import least_squares
+from jaxglob.fitting.maximum_likelihood import maximum_likelihood
 from jaxglob.fitting.uncertainty import uncertainty
 from jaxglob.local.optax_solver import Optax
 from jaxglob.local.quasi_newton import QuasiNewton
@@ -40,7 +42,9 @@ __all__ = [
     "blackbox",
     "curve_fit",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
+    "poisson_residuals",
     "scipy_method",
     "uncertainty",
 ]

@@ -103,7 +103,7 @@ def test_pairs_by_name():
     [
         ({"x0": {"width": 1.0}, "bounds": {"widht": (0, 2)}}, "bounds names 'widht'.*Did you mean 'width'"),
         ({"x0": {"a": {"b": 1.0}}, "integrality": {"a": {"c": True}}}, r"integrality\['a'\] names 'c'"),
-        ({"bounds": {"a": 3}}, r"bounds\['a'\] must be a \(low, high\) pair"),
+        ({"bounds": {"a": "3"}}, r"bounds\['a'\] must be a \(low, high\) pair"),
         ({"bounds": {"a": (1, 2, 3)}}, r"bounds\['a'\] must be a \(low, high\) pair"),
         ({"bounds": {"a": (2, 1)}}, r"x\['a'\].*Swap"),
         ({"bounds": {}}, "no variables"),

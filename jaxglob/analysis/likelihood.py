@@ -12,14 +12,14 @@ from jaxglob.analysis.tables import table
 from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import reusable
 from jaxglob.engine.result import Result, unless_interrupted
-from jaxglob.fitting.least_squares import least_squares
-from jaxglob.fitting.losses import Residuals, flat_residuals
-from jaxglob.fitting.noise import Scatter, quantile, read_noise
+from jaxglob.fitting.least_squares import least_squares, sum_of_squares
+from jaxglob.fitting.losses import flat_residuals
+from jaxglob.fitting.maximum_likelihood import maximum_likelihood, posterior
 from jaxglob.fitting.printing import digits, variable_name
-from jaxglob.fitting.result import Fit, half_width, per_variable
+from jaxglob.fitting.result import LIKELIHOOD, Fit, half_width, per_variable, quantile
+from jaxglob.fitting.scatter import Scatter
 from jaxglob.methods import Multistart
 from jaxglob.problem.bounds import Bounds
-from jaxglob.problem.objective import SumOfSquares
 from jaxglob.problem.variables import Box, holding, read_variables
 from jaxglob.problem.warning import warn
 
@@ -87,8 +87,9 @@ def profile_likelihood(
     where the deviance reaches a threshold. For a result of `least_squares` the deviance is the rise of the sum of
     squares over the estimated variance of the noise, and the threshold is the square of Student's t quantile. It
     follows the fit's `noise`: separate levels are fitted again at each point, and a known one takes the normal's
-    quantile. For a result of `minimize`, `fun` is a negative log-likelihood, the deviance is twice its rise, and the
-    quantile is the normal's. If a profile finds a better fit than `result`, the intervals are those around it.
+    quantile. For a result of `maximum_likelihood` or `minimize`, `fun` is a negative log-likelihood, the deviance is
+    twice its rise, and the quantile is the normal's. A fit keeps its priors. If a profile finds a better fit than
+    `result`, the intervals are those around it.
 
     Args:
         fun: The function that was minimised.
@@ -143,9 +144,12 @@ def profile_likelihood(
 
 def _search_from(x: Any, fun: Any, result: Result, options: dict[str, Any]) -> Result:
     options = {"method": _LOCAL} | options | {"start_region": None}
-    if isinstance(result, Fit):
-        return least_squares(fun, x, **options | {"noise": result._noise_model})
-    return minimize(fun, x, **options)
+    if not isinstance(result, Fit):
+        return minimize(fun, x, **options)
+    options["priors"] = result._priors
+    if result._noise_model == LIKELIHOOD:
+        return maximum_likelihood(fun, x, **options)
+    return least_squares(fun, x, **options | {"noise": result._noise_model})
 
 
 class _Point(NamedTuple):
@@ -186,25 +190,31 @@ class _Profiler:
             )
 
     def _follow(self, fit: Fit, options: dict[str, Any]) -> None:
-        """Take the loss out of `options`, and the noise from the fit."""
+        """Take the loss out of `options`, and the noise and the priors from the fit."""
+        self._errors, priors = np.sqrt(np.diagonal(np.asarray(fit.covariance))), fit._priors or {}
+        options.pop("priors", None)
+        options.pop("size", None)
+        if fit._noise_model == LIKELIHOOD:
+            self._fun = posterior(self._fun, priors, options)
+            return
         if (noise := options.pop("noise", fit._noise_model)) != fit._noise_model:
             raise ValueError(
                 f"The fit was made with noise={fit._noise_model!r}, not {noise!r:.80}. Leave noise out."
             )
-        loss = Residuals.read(options.pop("loss", "linear"), options.pop("f_scale", 1.0))
-        residuals, is_weighted = read_noise(noise, loss)
-        if fit.residuals is None or not (fit.dof > 0 or is_weighted):
+        loss, f_scale = options.pop("loss", "linear"), options.pop("f_scale", 1.0)
+        self._fun = sum_of_squares(self._fun, noise, loss, f_scale, priors, options)
+        if fit.residuals is None or not (fit.dof > 0 or noise == "known"):
             raise ValueError("The fit has no degrees of freedom from which to estimate the noise.")
-        output = jax.device_get(fit.residuals)
-        scatter = Scatter.of(
-            residuals, output, len(flat_residuals(output, np)) - int(fit.dof), is_weighted, np
-        )
-        self._fun, self._unit = SumOfSquares(self._fun, residuals), float(scatter.unit)
-        if not scatter.is_sound or not 0 < self._unit < math.inf:
+        if fit._details is None:  # From an early release.
+            output = jax.device_get(fit.residuals)
+            rank = len(flat_residuals(output, np)) - int(fit.dof)
+            self._unit = float(Scatter.of(self._fun.vector, output, rank, np).unit)
+        else:
+            self._unit = float(fit._details.unit)
+        if not 0 < self._unit < math.inf:
             raise ValueError(
                 "The noise cannot be estimated: the residuals are all 0, or f_scale is below the noise."
             )
-        self._errors = np.sqrt(np.diagonal(np.asarray(fit.covariance)))
         if fit._details is not None and fit._details.widening is not None:
             self._widening = np.where(fit._details.widening > 0, fit._details.widening, 1)
 
