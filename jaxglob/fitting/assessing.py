@@ -46,6 +46,7 @@ class Solution(NamedTuple):
     """Whether the search found a feasible point, and left evaluations for its errors."""
     has_converged: Any = True
     spare_calls: Any = 0
+    periodic: Any = False
     prior_slopes: Any = None
     """The Jacobian of the scores of the priors."""
 
@@ -61,7 +62,13 @@ class Solution(NamedTuple):
             tolerance=tolerance,
             is_wanted=(fun < np.inf) & (maxcv <= tolerance) & (status != int(Status.INTERRUPTED)),
             has_converged=status == int(Status.CONVERGED),
+            periodic=xp.asarray(result._periods) > 0,
         )
+
+    def unrolled(self, xp: ModuleType) -> "Solution":
+        """Without the bounds of periodic variables, which hold nothing."""
+        lower = xp.where(self.periodic, -np.inf, self.lower)
+        return self._replace(lower=lower, upper=xp.where(self.periodic, np.inf, self.upper))
 
     def variable_count(self, equality: np.ndarray, xp: ModuleType) -> Any:
         """For AIC and BIC."""
@@ -92,6 +99,7 @@ def assess(
 ) -> Assessment:
     """The covariance s^2 (J'J)^-1, and all that follows from it. `slopes` is None if the sample has derivatives."""
     x, eps, output = solution.x, float(np.finfo(solution.x.dtype).eps), sample.output
+    solution = solution.unrolled(xp)
     jacobian, doubts, normals, precision = _whitened_slopes(noise, sample, slopes, xp)
     pulls = noise.pulls(noise.whitened(output, flat_residuals(output, xp).astype(x.dtype), xp), xp)
     count, prior_weight, prior_factor = len(pulls), 1, 1

@@ -44,6 +44,7 @@ def observe(
 ) -> Observed:
     """`probe` is `expand` for other points than x. It has no derivatives, and gives None where the function fails."""
     x, multipliers = solution.x, xp.zeros(len(equality), solution.x.dtype)
+    box, solution = constant(solution, xp), solution.unrolled(xp)
     gradient, hessian, constraints, normals = expand(multipliers, x)
     roles = held_roles(
         x, solution.lower, solution.upper, solution.integer, gradient, xp.diagonal(hessian), xp
@@ -66,7 +67,7 @@ def observe(
         return (ends * np.nan,) * 2 if found is None else (found.gradient, xp.diagonal(found.hessian).copy())
 
     diagonal = xp.diagonal(hessian).copy()
-    kinks = find_kinks(along_axes, constant(solution, xp), is_free(roles), constant(diagonal, xp), xp)
+    kinks = find_kinks(along_axes, box, is_free(roles), constant(diagonal, xp), xp)
     roles = assign(roles, kinks.found, Role.KINK, xp)
     # Kinks in several variables may leave a valley between them, which only the smooth part is sure to limit.
     are_several = xp.sum(kinks.found) > 1
