@@ -83,6 +83,21 @@ def test_an_integer_moves_too():
     assert np.ptp(whole) > 0 and np.all(whole % 1 == 0)
 
 
+def test_a_phase_on_its_seam_is_not_held_by_its_bounds():
+    y = np.sin(3 * T) + Y - numpy_decay(T, *POPT)
+    y -= np.cos(3 * T) * np.linalg.lstsq(np.c_[np.sin(3 * T), np.cos(3 * T)], y)[0][1]
+
+    def wave(x):
+        return 20 * (x[0] * jnp.sin(3 * T + x[1]) - y)
+
+    bounds = [(0, 9), (0, 2 * np.pi)]
+    fit = jaxglob.least_squares(wave, bounds=bounds, noise="known")
+    assert_allclose(half_widths(fit.bootstrap(1000)), 1.96 * fit.stderr, rtol=0.1)
+    likeliest = jaxglob.maximum_likelihood(lambda x: jnp.sum(wave(x) ** 2) / 2, bounds=bounds)
+    assert likeliest.to_dict()["notes"] == {}
+    assert_allclose(likeliest.stderr, fit.stderr, rtol=1e-3)
+
+
 def test_a_bootstrap_that_cannot_be_right_is_refused():
     y = Y.copy()
     fit = fit_locally(args=(y,))

@@ -24,7 +24,7 @@ from jaxglob.engine.rows import Rows
 from jaxglob.fitting.losses import flat_residuals, residual_leaves
 from jaxglob.fitting.noise import Noise
 from jaxglob.fitting.priors import Scored, changed, scores
-from jaxglob.fitting.result import Fit, per_variable
+from jaxglob.fitting.result import per_variable
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, searching, trials
 from jaxglob.local.solver import Lane
@@ -37,6 +37,7 @@ from jaxglob.problem.bounds import Bounds
 from jaxglob.problem.layout import Layout, array_module
 from jaxglob.problem.objective import SumOfSquares
 from jaxglob.problem.signature import Static
+from jaxglob.problem.space import shortest
 from jaxglob.problem.variables import Box
 
 MOST_STEPS = 1000
@@ -85,11 +86,14 @@ class Refits:
             self._refuse_other_data(fit, nothing)
             if self.has_derivatives and not self.has_integers:
                 options = (minimize.__kwdefaults__ or {}) | self.options | {"method": _Descents()}
-                run = functools.partial(self._side_by_side, batches)
-                return self.layout.unflatten(in_precision(run, self._shifted(nothing), fit.x, **options))
-            found = (self._alone(fit, shift) for batch in batches for shift in batch)
-            rows = [np.where(each.success, self._flat(each), np.nan) for each in found]
-            return self.layout.unflatten(np.array(rows))
+                run = functools.partial(self._side_by_side, batches, fit._periods > 0)
+                rows = in_precision(run, self._shifted(nothing), fit.x, **options)
+            else:
+                found = (self._alone(fit, shift) for batch in batches for shift in batch)
+                rows = np.array([np.where(each.success, self._flat(each), np.nan) for each in found])
+        # Quantiles of a periodic variable mean nothing unless its samples lie together.
+        x = self._flat(fit)
+        return self.layout.unflatten(np.where(fit._periods > 0, x + shortest(rows - x, fit._periods), rows))
 
     def _refuse_other_data(self, fit: Any, nothing: np.ndarray) -> None:
         x = per_variable(self.layout, self._flat(fit))
@@ -106,16 +110,16 @@ class Refits:
         fun = changed(self.objective.fun, functools.partial(_add, shift), self.options)
         return SumOfSquares(fun, self.objective.vector)
 
-    def _alone(self, fit: Fit, shift: np.ndarray, **options: Any) -> Any:
-        # A local search cannot move an integer.
+    def _alone(self, fit: Any, shift: np.ndarray, **options: Any) -> Any:
+        # A lone local search cannot move an integer, and does not know of seams.
         method: Any = Multistart(starts=1, lanes=1)
-        if self.has_integers:
+        if self.has_integers or fit._periods.any():
             method = "auto" if self.options["constraints"] else AutoFit()
         return unless_interrupted(
             minimize(self._shifted(shift), fit.x, method=method, **self.options | options)
         )
 
-    def _side_by_side(self, batches: Iterable[np.ndarray], call: Call) -> np.ndarray:
+    def _side_by_side(self, batches: Iterable[np.ndarray], periodic: np.ndarray, call: Call) -> np.ndarray:
         """The descents run in NumPy, and only the model is compiled."""
 
         def at(x: Array, shift: Array) -> Outputs:
@@ -125,7 +129,7 @@ class Refits:
 
         program = jax.jit(jax.vmap(at))
         with own_settings():
-            return np.concatenate([_descend(call, program, shifts) for shifts in batches])
+            return np.concatenate([_descend(call, periodic, program, shifts) for shifts in batches])
 
 
 def _shifts(noise: Noise, fit: Any, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -154,6 +158,7 @@ def _add(shift: Array, output: Any, x: Any) -> Any:
 class _State(NamedTuple):
     stage: Array
     lanes: Lane
+    periodic: Any = None
 
 
 class _Descents(Method):
@@ -161,6 +166,9 @@ class _Descents(Method):
 
     def init(self, task: Task, key: Array) -> _State:
         return _State(0, Lanes.of(task, default_solver(task)).start(np.array([task.space.x0] * task.lanes)))
+
+    def periodic(self, state: _State) -> Any:
+        return state.periodic
 
     def stages(self, task: Task) -> Sequence[Stage]:
         return [Evaluate(self.ask, self.tell, gradient=True)]
@@ -170,13 +178,15 @@ class _Descents(Method):
 
     def tell(self, task: Task, state: _State, reply: Reply) -> _State:
         lanes = Lanes.of(task, default_solver(task)).advance(state.lanes, reply)
-        return _State(0 if searching(lanes).any() and lanes.steps.max() < MOST_STEPS else FINISHED, lanes)
+        goes_on = searching(lanes).any() and lanes.steps.max() < MOST_STEPS
+        return state._replace(stage=0 if goes_on else FINISHED, lanes=lanes)
 
 
-def _descend(call: Call, program: Any, shifts: np.ndarray) -> np.ndarray:
+def _descend(call: Call, periodic: np.ndarray, program: Any, shifts: np.ndarray) -> np.ndarray:
     """The end of the descent for each shift, or NaN if it found no feasible point."""
     driver = Driver(call.setup.plan._replace(lanes=len(shifts)), call.settings)
     run, (stage,) = driver.start(None), driver.stages
+    run = run._replace(state=run.state._replace(periodic=periodic))
     width = min(max(CALL_ELEMENTS // (shifts.shape[1] * call.functions.layout.size), 1), 128)
     while run.state.stage != FINISHED:
         run, rows = driver.ask(stage, run)
