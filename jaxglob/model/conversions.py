@@ -21,8 +21,11 @@ def may_switch_x64(functions: Functions) -> bool:
 
     An inner `jit` keeps those that it closes over, and so does a rule of differentiation.
     """
+    objective = functions.objective
+    if objective.vector is not None:  # The rules in a model of the noise are ours, and close over nothing.
+        objective = objective._replace(vector=lambda _, xp: xp.zeros(1))
     try:
-        traced = trace(functions._replace(dtype=np.dtype(np.float32)))
+        traced = trace(functions._replace(objective=objective, dtype=np.dtype(np.float32)))
     except Exception:
         traced = None
     if traced is None:

@@ -106,7 +106,7 @@ def _signs_of_harm(array: np.ndarray) -> str | None:
 
 
 def _may_hold_dates(array: Any) -> bool:
-    return getattr(array, "dtype", None) == np.float32 and array.size >= FEWEST_DATES
+    return getattr(array, "dtype", None) == np.float32 and np.size(array) >= FEWEST_DATES
 
 
 def _holds_rounded_dates(array: Any, xp: ModuleType, may_be_level: bool = False) -> Any:
