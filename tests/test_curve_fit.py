@@ -326,3 +326,13 @@ def test_a_model_that_draws_random_numbers_draws_at_each_point():
 
     assert jaxglob.curve_fit(line, T, 2 * T + 0.01 * np.cos(9 * T))[0][0] == pytest.approx(2, abs=0.01)
     assert len(draws) > 20
+
+
+@pytest.mark.parametrize("model", [numpy_decay, decay])
+def test_the_users_float32_programs_and_a_fit_can_share_their_data(model):
+    t = T.copy()
+    with jax.enable_x64(False):
+        first = jaxglob.curve_fit(model, t, Y, **LOCAL)[0]
+        narrow = jax.jit(lambda x: x * t)
+        assert narrow(2.0).dtype == np.float32
+        assert_allclose([first, jaxglob.curve_fit(model, t, Y, **LOCAL)[0]], [POPT, POPT], rtol=1e-6)

@@ -236,6 +236,12 @@ def test_a_mistake_in_priors_is_named(solve, options, words):
             solve(fun, {"rate": np.ones(2)}, **options)
 
 
+@pytest.mark.parametrize("has_aux", [False, True])
+def test_priors_do_not_hide_a_mistake_in_has_aux(has_aux):
+    with pytest.raises(TypeError, match="has_aux=True"):
+        likeliest(lambda x: x[0] if has_aux else (x[0], x), START, has_aux=has_aux, priors={0: (0, 1)})
+
+
 def test_a_robust_loss_takes_priors_if_the_noise_is_known():
     options = {"x0": np.ones(4), "loss": "huber", "priors": {3: (7, 0.047)}}
     assert_allclose(fit_locally(line, noise="known", **options).stderr[3], 0.047)

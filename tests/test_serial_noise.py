@@ -93,6 +93,12 @@ def test_serial_noise_under_jit_and_vmap():
     jax.tree.map(lambda a, b: assert_allclose(a[0], b, rtol=1e-5), batch, solve(Y))
 
 
+@pytest.mark.parametrize("model", ["serial", "separate"])
+def test_a_fitted_noise_keeps_float64_with_x64_off(model):
+    with jax.enable_x64(False):
+        assert fit_locally(lambda x: x[0] - Y.copy(), np.zeros(1), noise=model).fun.dtype == np.float64
+
+
 @pytest.mark.parametrize("shape", [(50, 2), (2,)])
 def test_series_must_be_vectors(shape):
     with pytest.raises(ValueError, match="each series as a vector"):

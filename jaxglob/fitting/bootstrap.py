@@ -125,6 +125,8 @@ class Refits:
         def at(x: Array, shift: Array) -> Outputs:
             objective = call.functions.objective._replace(fun=Static(self._shifted(shift).fun))
             model, inputs = find_model(call.functions._replace(objective=objective))
+            # JAX may hold a narrow conversion of an array in `args`, but has none of a new view.
+            inputs = [each.view() if isinstance(each, np.ndarray) else each for each in inputs]
             return model.values_and_derivatives(inputs, x)._replace(aux=None, sample=None)
 
         program = jax.jit(jax.vmap(at))

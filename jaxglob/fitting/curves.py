@@ -48,9 +48,8 @@ class Curve(NamedTuple):
         One that catches the errors of tracers, or asks for the type of a parameter, is traced as another function.
         Inside `eval_shape`, a model that uses JAX computes and compiles nothing, and gives no numbers to compare.
         """
-        found: list[Any] = []
-        with contextlib.suppress(Exception), NoTracerLeft(self.f, self.samples.x):
-            jax.eval_shape(lambda: found.append(np.asarray(_residuals(p, *self.args))))
+        with NoTracerLeft(self.f, self.samples.x):
+            found = _in_trace(lambda: np.asarray(_residuals(p, *self.args)))
         if not found or not np.isfinite(found[0]).all():
             return not found or not np.isfinite(traced).all()
         rounding = 1e-9 * np.linalg.norm(weighted(np.asarray(self.samples.y).ravel(), self.samples.weights))
@@ -81,10 +80,28 @@ class Curve(NamedTuple):
     def _traces(self, x: Any, size: int) -> bool:
         functions = [function for function in (self.f, self.jac) if function is not None]
         point = jax.ShapeDtypeStruct((size,), jax.dtypes.canonicalize_dtype(float))
-        with contextlib.suppress(Exception), NoTracerLeft(*functions, x):
-            jax.eval_shape(lambda p: [jnp.asarray(function(x, *p)) for function in functions], point)
-            return True
-        return False
+
+        def shapes(p: Any) -> list[Any]:
+            return [jnp.asarray(function(x, *p)).shape for function in functions]
+
+        with NoTracerLeft(*functions, x):
+            return bool(_in_trace(shapes, point))
+
+
+def _in_trace(function: Callable[..., Any], *shapes: Any) -> list[Any]:
+    """A list with what `function` returned, or an empty one if it raised.
+
+    The error is caught inside, since a trace that fails keeps its conversions of the user's arrays for ever: see
+    `model.conversions`.
+    """
+    found = []
+
+    def attempt(*tracers: Any) -> None:
+        with contextlib.suppress(Exception):
+            found.append(function(*tracers))
+
+    jax.eval_shape(attempt, *shapes)
+    return found
 
 
 def _forms(x: Any) -> Iterator[Any]:

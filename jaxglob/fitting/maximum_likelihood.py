@@ -79,6 +79,8 @@ def posterior(fun: Any, priors: Priors, options: Mapping[str, Any]) -> Any:
 
 
 def _penalised(value: Any, scores: Any) -> Any:
+    if value is None or isinstance(value, tuple | dict):
+        return value  # The search refuses it.
     penalty = (scores**2).sum() / 2
     return value + penalty.astype(getattr(value, "dtype", penalty.dtype))
 

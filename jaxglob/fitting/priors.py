@@ -115,12 +115,17 @@ def changed(fun: Any, change: Callable[[Any, Any], Any], options: Mapping[str, A
 
 
 def _call(fun: Any, change: Any, depth: int, x: Any, *args: Any) -> Any:
-    def inside(output: Any, depth: int) -> Any:
-        return (inside(output[0], depth - 1), *output[1:]) if depth else change(output, x)
-
     # A black box may write to its argument.
-    own = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, x)
-    return inside(fun(own, *args), depth)
+    output = fun(jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, x), *args)
+    return _with_first(output, depth, lambda value: change(value, x))
+
+
+def _with_first(output: Any, depth: int, change: Callable[[Any], Any]) -> Any:
+    """What is not a pair is left as it is, for the search to refuse."""
+    if not depth:
+        return change(output)
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    return (_with_first(output[0], depth - 1, change), output[1]) if is_pair else output
 
 
 def _combined(combine: Any, priors: Priors, value: Any, x: Any) -> Any:

@@ -76,7 +76,9 @@ def _floats(data: Any) -> Any:
     data = (
         np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else xp.asarray(data)
     )
-    return data if data.dtype.kind == "c" else xp.asarray(data, float)
+    data = data if data.dtype.kind == "c" else xp.asarray(data, float)
+    # JAX may hold a float32 conversion of the user's array, but has none of a new view.
+    return data.view() if xp is np else data
 
 
 def _widened(x: Any) -> Any:
