@@ -86,6 +86,7 @@ def test_an_integer_moves_too():
     assert np.ptp(whole) > 0 and np.all(whole % 1 == 0)
 
 
+@pytest.mark.crossing
 def test_a_phase_on_its_seam_is_not_held_by_its_bounds():
     y = np.sin(3 * T) + Y - numpy_decay(T, *POPT)
     y -= np.cos(3 * T) * np.linalg.lstsq(np.c_[np.sin(3 * T), np.cos(3 * T)], y)[0][1]

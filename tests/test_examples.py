@@ -37,6 +37,12 @@ def test_mixture(run):
     assert example.local.success and example.local.fun > float(example.result.fun) + 10
 
 
+def test_components(run):
+    example = run("components")
+    assert_allclose(np.sort(example.best.x[2::2]), example.truth[2::2], atol=0.5)
+    assert example.local_bics[3] > float(example.best.bic) + 10
+
+
 def test_ode_fit(run):
     pytest.importorskip("diffrax")
     example = run("ode_fit")

@@ -72,6 +72,7 @@ def logistic(x, design, y):
     return jnp.sum(jax.nn.softplus((1 - 2 * y) * (design @ x)))
 
 
+@pytest.mark.crossing(but="None")
 @pytest.mark.parametrize("bounds", [None, [(-40, 40)]])
 def test_a_separated_regression_is_marked(bounds):
     group = (np.arange(30) % 5 == 0).astype(float)
@@ -94,6 +95,7 @@ def test_a_separated_regression_is_marked(bounds):
     assert wholly.stderr[0] == np.inf and wholly.stderr[1] > (wholly.x[1] if bounds else 1e300)
 
 
+@pytest.mark.crossing
 def test_a_skewed_or_periodic_likelihood_keeps_its_errors():
     fit = likeliest(lambda x: x[0] - jnp.log(x[0]) - 2.5 * jnp.cos(x[1]), np.array([2.0, 1]))
     assert_allclose(fit.stderr, [1, 2.5**-0.5], rtol=1e-5)
@@ -163,6 +165,7 @@ def line(x, y=Y):
     return DESIGN @ x[:3] - y
 
 
+@pytest.mark.crossing(but="common")
 @pytest.mark.parametrize("noise", ["common", "known", "separate", "serial"])
 def test_the_fitted_noise_does_not_scale_a_prior(noise):
     """The data do not feel the last variable, so its prior is all that is known of it."""
@@ -175,6 +178,7 @@ def test_the_fitted_noise_does_not_scale_a_prior(noise):
     assert fit.dof == 27 and fit.residuals.shape == (30,)
 
 
+@pytest.mark.crossing(but="exact|black")
 @pytest.mark.parametrize("way", ["exact", "2-point", "black box"])
 def test_a_fit_with_priors_is_the_mode_of_the_posterior(way):
     def misfit(x):
@@ -193,6 +197,7 @@ def test_a_fit_with_priors_is_the_mode_of_the_posterior(way):
         assert_allclose(end - fit.x[1], 2 * fit.stderr[1], rtol=0.1)
 
 
+@pytest.mark.crossing
 def test_the_default_search_reaches_a_narrow_prior_in_a_wide_box():
     def wave(p):
         return p["height"] * jnp.sin(p["frequency"] * T) - (2 * np.sin(17 * T) + Y - numpy_decay(T, *POPT)), p

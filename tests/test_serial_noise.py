@@ -53,9 +53,10 @@ def test_serial_noise_maximises_the_exact_likelihood():
         assert_allclose([other.x, other.stderr], [fit.x, fit.stderr], rtol=1e-4)
 
 
+@pytest.mark.crossing(but="0.8")
 @pytest.mark.parametrize("rho", [0, 0.8])
 def test_intervals_hold_the_truth(rho):
-    """The fits are by reweighting in NumPy, and the errors are ours. Without the doubt of rho, 0.8 gives 87%."""
+    """The fits are by reweighting in NumPy, and the errors are ours."""
     model, misses = read_noise("serial"), []
     for y in noise(rho, 400):
         x = np.zeros(3)
@@ -73,6 +74,7 @@ def test_an_exact_fit_has_no_trouble_with_its_correlation():
     assert fit.fun == 0 and (fit.stderr == 0).all()
 
 
+@pytest.mark.crossing
 def test_the_value_has_its_exact_hessian():
     def value(r):
         return jnp.sum(read_noise("serial")(r, jnp) ** 2)
@@ -93,6 +95,7 @@ def test_serial_noise_under_jit_and_vmap():
     jax.tree.map(lambda a, b: assert_allclose(a[0], b, rtol=1e-5), batch, solve(Y))
 
 
+@pytest.mark.crossing(but="serial")
 @pytest.mark.parametrize("model", ["serial", "separate"])
 def test_a_fitted_noise_keeps_float64_with_x64_off(model):
     with jax.enable_x64(False):

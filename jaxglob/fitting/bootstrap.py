@@ -23,8 +23,9 @@ from jaxglob.engine.result import unless_interrupted
 from jaxglob.engine.rows import Rows
 from jaxglob.fitting.losses import flat_residuals, residual_leaves
 from jaxglob.fitting.noise import Noise
-from jaxglob.fitting.priors import Scored, changed, scores
+from jaxglob.fitting.priors import Scored, scores
 from jaxglob.fitting.result import per_variable
+from jaxglob.fitting.wrapping import changed
 from jaxglob.local.default import default_solver
 from jaxglob.local.lanes import Lanes, searching, trials
 from jaxglob.local.solver import Lane

@@ -21,11 +21,10 @@ from jaxglob.fitting.digits import TRIAL_POINTS
 from jaxglob.fitting.linearising import Counted, Sample
 from jaxglob.fitting.losses import flat_residuals
 from jaxglob.fitting.noise import Noise
-from jaxglob.fitting.polishing import moved_to, polished
 from jaxglob.fitting.priors import Priors, slopes_of_scores
 from jaxglob.fitting.result import Fit, criteria, per_variable
 from jaxglob.fitting.secants import neighbours, with_secants
-from jaxglob.fitting.survey import Survey
+from jaxglob.fitting.survey import Survey, moved_to
 from jaxglob.fitting.trial import Trial
 from jaxglob.model.model import Inputs, Model
 from jaxglob.problem.layout import array_module
@@ -125,7 +124,7 @@ class Finish:
                 best = first = survey.at(solution.x, sample)
                 # These steps know nothing of constraints, and their samples bring no aux.
                 if not len(equality) and not call.functions.objective.has_aux:
-                    best = polished(survey.visit, first, survey.blur(first))
+                    best = survey.polished(first)
                 output, found, calls = best.output, best.assessment._replace(step=None), survey.sampler.calls
                 fields = {"njev": np.asarray(result.njev) + np.int32(survey.visits)}
                 if np.any(survey.coarseness.steps[self.trial.coarseness.steps == 0]):

@@ -1,6 +1,5 @@
 """Gaussian priors on variables, which are named as in a printed fit."""
 
-import dataclasses
 import difflib
 import functools
 import math
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxglob.fitting.covariance import root_of
 from jaxglob.fitting.printing import short_name
-from jaxglob.problem.blackbox import BlackBox
+from jaxglob.fitting.wrapping import changed
 from jaxglob.problem.layout import Layout, array_module, is_traced
 
 Priors = dict[str, tuple[Any, Any]]
@@ -105,27 +104,6 @@ def with_priors(fun: Any, priors: Priors, combine: Callable[..., Any], options: 
             "priors cannot be used with a jac of your own, which would lack their slope. Leave jac out."
         )
     return changed(fun, functools.partial(_combined, combine, priors), options)
-
-
-def changed(fun: Any, change: Callable[[Any, Any], Any], options: Mapping[str, Any]) -> Any:
-    """`fun`, with `change(value, x)` in place of the value or the residuals among what it returns."""
-    if isinstance(fun, BlackBox):
-        return dataclasses.replace(fun, fun=changed(fun.fun, change, options))
-    return functools.partial(_call, fun, change, bool(options.get("has_aux")) + (options.get("jac") is True))
-
-
-def _call(fun: Any, change: Any, depth: int, x: Any, *args: Any) -> Any:
-    # A black box may write to its argument.
-    output = fun(jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, x), *args)
-    return _with_first(output, depth, lambda value: change(value, x))
-
-
-def _with_first(output: Any, depth: int, change: Callable[[Any], Any]) -> Any:
-    """What is not a pair is left as it is, for the search to refuse."""
-    if not depth:
-        return change(output)
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    return (_with_first(output[0], depth - 1, change), output[1]) if is_pair else output
 
 
 def _combined(combine: Any, priors: Priors, value: Any, x: Any) -> Any:
