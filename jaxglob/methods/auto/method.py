@@ -1,16 +1,26 @@
 """The default method: its proposers, and its rules for interrupting a descent and for stopping."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from jaxglob.backend import Array, select
+from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Task
 from jaxglob.engine.tally import CONFIRMING
 from jaxglob.local.lanes import abandon, searching
 from jaxglob.methods.auto import booking
-from jaxglob.methods.auto.descents import Descents
+from jaxglob.methods.auto.descents import Descents, is_noisy
+from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
+from jaxglob.methods.auto.moves.dynamics import Annealings, Kicks
+from jaxglob.methods.auto.moves.hops import Hops
+from jaxglob.methods.auto.moves.move import Walking
+from jaxglob.methods.auto.moves.own import own_move
+from jaxglob.methods.auto.moves.reinsertions import Reinsertions
+from jaxglob.methods.auto.moves.soft_modes import SoftModes
+from jaxglob.methods.auto.moves.symmetries import Symmetries
+from jaxglob.methods.auto.moves.vacancies import Vacancies
 from jaxglob.methods.auto.proposer import Proposer, Width
 from jaxglob.methods.auto.proposers.blurring import Blurring
 from jaxglob.methods.auto.proposers.chains import Chains
@@ -18,43 +28,42 @@ from jaxglob.methods.auto.proposers.cmaes import CmaesRuns
 from jaxglob.methods.auto.proposers.de import DeRuns
 from jaxglob.methods.auto.proposers.fresh import Fresh
 from jaxglob.methods.auto.proposers.given import Given
-from jaxglob.methods.auto.proposers.hops import Hops
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
+from jaxglob.methods.auto.proposers.resuming import Resuming
 from jaxglob.methods.auto.proposers.scans import Scans
 from jaxglob.methods.auto.proposers.seams import Seams
+from jaxglob.methods.auto.proposers.valleys import Valleys
 from jaxglob.methods.auto.scheduler import Scheduler, State
+from jaxglob.methods.auto.vetting import Vetting
+from jaxglob.methods.auto.walker import Walker
 
 # Empirical.
 FEWEST_SEARCHES = 8
 DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
 LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the descents agree.
 LONGER_IF_UNSURE = 4
-MOST_WINDOWS = 60
 
 
 class Auto(Scheduler):
     """Local searches from several kinds of start, with effort moving to the kinds that pay.
 
-    Starts come from low-discrepancy samples, scans of one variable at a time, basin hopping, redraws of a
-    few variables, CMA-ES, differential evolution and, for many variables, descent on a blurred function. A search
-    that heads for a known or a poor minimum is interrupted; one that sets a record runs to full precision. Every
-    length is a share of the start region, and values are only compared or divided by one another, so units do not
-    matter. With finite differences it measures the noise in the function, and sets their step by it.
+    Starts come from low-discrepancy samples, scans and redraws of a few variables, CMA-ES, differential evolution,
+    and a Metropolis walk over minima. With many variables the walk has moves for structure: dynamics, soft modes, and
+    the re-insertion and symmetry of rows. A search that heads for a known or a poor minimum is interrupted; one that
+    sets a record runs to full precision, and is passed over if it ends at a pole or in rounding error. Every length is
+    a share of the start region, and values are only compared or divided by one another, so units do not matter. With
+    finite differences it measures the noise in the function, and sets their step by it.
 
-    Without a budget it stops when the best minimum has stood for twice the evaluations that found it, and for at least
-
-        140 (min(n, 10) + 1) + 75 (min(n, 100) + 1) m / (1 + k / 2),
-
-    where m counts the other minima met, up to 31, and k the fresh searches that found the best one again. While k is 0,
-    m is 4 more. With exact gradients it waits four times as long while few independent searches agree, and it first
-    sweeps each variable through the best minimum. `nit` counts the starts tried.
+    Without a budget it stops when the best minimum has stood for twice the evaluations that found it, and for longer
+    the more minima it has met and the fewer independent searches agree. `nit` counts the starts tried.
 
     Args:
         lanes: How many local searches run side by side. By default a plain call on a cheap function begins with one
             and grows to 32, a black box or a traced call on a CPU has one, and an accelerator has 64. Give it to keep
             several devices or workers busy.
         patience: A factor on how long the stopping rule waits. If given, the rule applies under `max_evals` too.
+        moves: Your own moves for the walk. Each is a JAX function `f(key, x)` that returns a new `x`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -72,36 +81,68 @@ class Auto(Scheduler):
         See `CMAES` and `DE` for those parts.
     """
 
-    descents_a_lane: ClassVar = 4
+    moves: Sequence[Callable[[Any, Any], Any]] = option(default=(), static=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.moves, list | tuple) or not all(map(callable, self.moves)):
+            raise TypeError(f"Auto(moves=...) must be a list of functions f(key, x); got {self.moves!r:.80}.")
+        vars(self)["moves"] = tuple(self.moves)
+        super().__post_init__()
+
+    def lanes_earned(self, task: Task, ended: Array) -> Array:
+        return 4 * ended if is_structured(task) else ended // 4
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return Seams, NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
+        own = map(own_move, range(len(task.moves)))
+        moves = *own, Hops, Reinsertions, Symmetries, Vacancies, Kicks, Annealings, SoftModes
+        return (
+            Seams,
+            NoiseProbe,
+            Given,
+            Resuming,
+            Valleys,
+            Chains,
+            Fresh,
+            Scans,
+            Redraws,
+            Walking,
+            *moves,
+            CmaesRuns,
+            DeRuns,
+            Blurring,
+        )
+
+    def vets(self, task: Task) -> bool:
+        return task.gradient_cost == 1
 
     def first_findings(self, task: Task) -> Findings:
-        least_step = 0.0 if task.gradient_cost > 1 else None
-        return Findings.none(task)._replace(evidence=Evidence.none(task), least_step=least_step)
+        findings = Findings.none(task)
+        own = {"vetting": Vetting()} if self.vets(task) else {"least_step": 0.0}
+        return findings._replace(evidence=Evidence.none(task), walker=Walker(findings.best), **own)
+
+    def has_met_noise(self, task: Task, state: State) -> Array:
+        return state.findings.least_step is not None and is_noisy(task, state.findings.least_step)
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals = descents.lanes, descents.rivals
-        window = 2 * (min(task.space.size, 1000) + 5) * (5 if task.constrained else 1)
         is_behind = ~lanes.points().beats(rivals)
         gap = task.xp.where(
             is_behind & (lanes.violation == 0) & ~descents.is_thorough, lanes.value - rivals.value, 0
         )
-        descents = descents.judged(task, gap, window)
+        descents = descents.judged(task, gap, booking.window(task))
         is_near = booking.has_reached(
             task.space, descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
         )
         # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
         is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)
         return descents._replace(
-            lanes=abandon(descents.lanes, is_returning | (lanes.steps >= MOST_WINDOWS * window))
+            lanes=abandon(descents.lanes, is_returning | (lanes.steps >= booking.longest_descent(task)))
         )
 
     def booked(self, task: Task, state: State) -> tuple[Findings, Ends]:
         roles = (
             task.xp.asarray(state.team.each(name))[state.descents.owners]
-            for name in ("is_population", "is_check")
+            for name in ("is_population", "is_check", "is_move")
         )
         return booking.booked(task, state.findings, state.descents, *roles)
 
@@ -113,16 +154,15 @@ class Auto(Scheduler):
         if self.patience is not None:
             is_content = self._has_waited(task, state, self.patience) & ~(is_owed & (self.patience >= 1))
         width = self.width(task)
-        has_tried = (
-            findings.launched > FEWEST_SEARCHES * (1 if width.grows else width.lanes) + task.space.start_count
-        )
+        has_tried = findings.launched > FEWEST_SEARCHES * width.least + task.space.start_count
         return state._replace(
             findings=findings._replace(has_waited=has_waited), is_done=is_content & has_tried & ~is_polishing
         )
 
     def is_confirmed(self, task: Task, state: State) -> Array:
         is_checked = state.findings.is_checked | (not Chains.applies(task, self.width(task)))
-        return _is_agreed(task, state.findings, CONFIRMING) & is_checked
+        is_attained = state.findings.vetting is None or ~state.findings.vetting.is_unattained
+        return _is_agreed(task, state.findings, CONFIRMING) & is_checked & is_attained
 
     def _has_waited(self, task: Task, state: State, patience: Array) -> Array:
         """Whether the best minimum has stood for long enough, given the evidence and what more would cost."""
