@@ -156,7 +156,8 @@ def _search_from(x: Any, fun: Any, result: Result, options: dict[str, Any]) -> R
     options["priors"] = result._priors
     if result._noise_model == LIKELIHOOD:
         return maximum_likelihood(fun, x, **options)
-    return least_squares(fun, x, **options | {"noise": result._noise_model})
+    options["noise"] = result._noise_model
+    return least_squares(fun, x, **options)
 
 
 class _Point(NamedTuple):
