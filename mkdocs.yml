@@ -64,6 +64,7 @@ nav:
       - limits.md
   - Guides:
       - fitting.md
+      - likelihoods.md
       - curve-fit.md
       - structures.md
       - variables.md
