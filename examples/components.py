@@ -41,8 +41,8 @@ for lines in (1, 2, 3, 4):
 best = min(fits.values(), key=lambda fit: fit.bic)
 print(best)
 
-figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
+figure, ax = plt.subplots(figsize=(6, 2.8))
 jaxglob.analysis.plot_fit(spectrum, energy, counts, fit=best, ax=ax)
 ax.set_ylabel("counts")
 ax.child_axes[0].set_xlabel("energy")
-figure.savefig(sys.argv[1] if sys.argv[1:] else "components.png", dpi=90)
+figure.savefig(sys.argv[1] if sys.argv[1:] else "components.png", dpi=90, bbox_inches="tight")
