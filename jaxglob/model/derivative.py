@@ -1,11 +1,12 @@
 """The Jacobian of a function of the point, traced once, and run as JAX gave it or with guards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxglob.model.guards import run_guarded
 
@@ -23,6 +24,10 @@ class Derivative:
         def push(inputs: Any, x: jax.Array, tangent: jax.Array) -> Any:
             return jax.jvp(lambda x: function(inputs, x), (x,), (tangent,), has_aux=True)[1:]
 
+        def push_apart(inputs: Any, x: jax.Array, tangent: jax.Array) -> Any:
+            _, linear, aux = jax.linearize(lambda x: function(inputs, x), x, has_aux=True)
+            return jax.lax.optimization_barrier(linear)(tangent), aux
+
         def pull(inputs: Any, x: jax.Array, cotangent: jax.Array) -> Any:
             y, back, aux = jax.vjp(lambda x: function(inputs, x), x, has_aux=True)
             # The sum has the sharding of y.
@@ -33,6 +38,8 @@ class Derivative:
         self._closed, shapes = jax.make_jaxpr(push if forward else pull, return_shape=True)(
             inputs, x, self._seed
         )
+        if forward and _has_complex_waves(self._closed.jaxpr):
+            self._closed = jax.make_jaxpr(push_apart)(inputs, x, self._seed)
         self._structure = jax.tree.structure(shapes)
 
     def __call__(self, inputs: Any, x: jax.Array, is_guarded: bool, has_roots: bool) -> tuple[jax.Array, Any]:
@@ -54,3 +61,23 @@ class Derivative:
         return jax.vmap(along, out_axes=(-1 if self._forward else 0, None))(
             jnp.eye(seed.size, dtype=seed.dtype)
         )
+
+
+def _has_complex_waves(jaxpr: Jaxpr) -> bool:
+    """XLA computes a complex exponential again for each column, unless a barrier parts it from the tangents.
+
+    Parting them would store every round of a loop, so a program with one is left as it is.
+    """
+    equations = list(_equations(jaxpr))
+    if any(each.primitive.name in ("scan", "while", "cond") or each.effects for each in equations):
+        return False
+    return any(
+        each.primitive is jax.lax.exp_p and each.outvars[0].aval.dtype.kind == "c" for each in equations
+    )
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
