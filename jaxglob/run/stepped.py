@@ -95,7 +95,9 @@ class SteppedCourse(Course):
     def evaluate(self, stage: Evaluate, until: float) -> bool:
         run, rows = self.driver.ask(stage, self.run)
         rows = rows.within(self.driver.limit - run.ledger.nfev)
-        outputs, errors = self._evaluator.evaluate(rows, stage.gradient)
+        outputs, errors = self._evaluator.evaluate(
+            rows, stage.gradient, self.driver.coordinates.user, run.ledger.value
+        )
         self.compile_seconds += self._evaluator.take_compile_seconds()
         self._move_to(self.driver.tell(stage, run, rows, outputs), errors)
         return True
