@@ -18,6 +18,8 @@ PROBES = 3
 """The fixed points, beside the best one, by whose values a checkpoint knows the functions."""
 CHEAP_SECONDS = 3e-5
 """A gradient that takes less is computed with every value, which saves compiling a second program."""
+POOR = 1.2
+"""A sum of squares that is this many times the best one is no rival to it."""
 
 
 class Evaluator:
@@ -40,10 +42,12 @@ class Evaluator:
         self.has_repaired, self._compile_seconds = False, 0.0
         self.first_error: Exception | None = None
 
-    def evaluate(self, rows: Rows, gradient: bool) -> tuple[Outputs, int]:
-        """The outputs, and how many rows raised an error."""
+    def evaluate(self, rows: Rows, gradient: bool, space: Space, best: float) -> tuple[Outputs, int]:
+        """The outputs, and how many rows raised an error. `best` is the lowest value so far."""
         derivatives = gradient and rows.moved is None
-        outputs, errors = self._outputs(rows, derivatives, True)
+        outputs, errors = self._outputs(rows, derivatives)
+        if derivatives and (self.has_repaired or not self._can_spare_guards(rows, outputs, space, best)):
+            outputs = self._repaired(rows, outputs)
         if errors:
             self.first_error = self.first_error or errors[0]
         elif any(self._flags):
@@ -53,7 +57,7 @@ class Evaluator:
 
     def values_at(self, points: np.ndarray) -> np.ndarray:
         """For each point, the value and the constraints."""
-        outputs, _ = self._outputs(Rows(points, None, np.ones(len(points), bool)), False, False)
+        outputs, _ = self._outputs(Rows(points, None, np.ones(len(points), bool)), False)
         return np.column_stack([outputs.value, outputs.constraints])
 
     def probes(self, space: Space) -> np.ndarray:
@@ -63,7 +67,9 @@ class Evaluator:
 
     def derivatives_at(self, x: np.ndarray, is_repaired: bool) -> tuple[np.ndarray, np.ndarray]:
         """The value and the constraints, and a row of derivatives for each."""
-        outputs, _ = self._outputs(Rows(x[None], None, np.ones(1, bool)), True, is_repaired)
+        rows = Rows(x[None], None, np.ones(1, bool))
+        outputs, _ = self._outputs(rows, True)
+        outputs = self._repaired(rows, outputs) if is_repaired else outputs
         return np.append(outputs.value, outputs.constraints), np.vstack(
             [outputs.gradient, outputs.jacobian[0]]
         )
@@ -82,21 +88,38 @@ class Evaluator:
         seconds, self._compile_seconds = self._compile_seconds, 0.0
         return seconds
 
-    def _outputs(self, rows: Rows, derivatives: bool, is_repaired: bool) -> tuple[Outputs, list[Exception]]:
-        model, dtype = self._model, rows.x.dtype
-        outputs, errors = self._program(
-            model.first_try, derivatives or self._always_differentiates, dtype
-        ).evaluate(rows)
+    def _outputs(self, rows: Rows, derivatives: bool) -> tuple[Outputs, list[Exception]]:
+        program = self._program(
+            self._model.first_try, derivatives or self._always_differentiates, rows.x.dtype
+        )
+        outputs, errors = program.evaluate(rows)
         if not derivatives:
             return outputs._replace(gradient=None, jacobian=None, curvature=None), errors
-        if is_repaired and model.tries_twice:
-            outputs, has_repaired = repaired(
-                outputs,
-                rows.live,
-                lambda live: self._program(model, True, dtype).evaluate(rows._replace(live=live))[0],
-            )
-            self.has_repaired |= bool(has_repaired)
         return outputs, errors
+
+    def _can_spare_guards(self, rows: Rows, outputs: Outputs, space: Space, best: float) -> bool:
+        """Whether only poor fits on a bound lack a gradient, as where a sweep ends at a resistance of zero.
+
+        They may as well count as bad points, since compiling the guards takes longer than most fits.
+        """
+        if not self._model.least_squares or self._model.equality or any(self._flags):
+            return False
+        is_blind = rows.live & np.isfinite(outputs.value) & ~np.isfinite(outputs.gradient).all(axis=1)
+        if not is_blind.any():
+            return True
+        is_on_bound = (space.continuous & ((rows.x == space.lower) | (rows.x == space.upper))).any(axis=1)
+        return (is_on_bound & (outputs.value > POOR * best))[is_blind].all()
+
+    def _repaired(self, rows: Rows, outputs: Outputs) -> Outputs:
+        if not self._model.tries_twice:
+            return outputs
+
+        def guarded(live: np.ndarray) -> Outputs:
+            return self._program(self._model, True, rows.x.dtype).evaluate(rows._replace(live=live))[0]
+
+        outputs, has_repaired = repaired(outputs, rows.live, guarded)
+        self.has_repaired |= bool(has_repaired)
+        return outputs
 
     def _program(self, model: Model, derivatives: bool, dtype: np.dtype) -> Program:
         if (model, derivatives) not in self._programs:
