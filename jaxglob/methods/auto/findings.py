@@ -77,7 +77,11 @@ class Findings(NamedTuple):
     least_step: Any = None
     """For finite differences, as `Query` has it."""
     survey: Any = None
-    """For a fit, how the variables act."""
+    """For a fit, how the variables act,"""
+    runner_up: Any = None
+    """the lowest value at which a descent has ended without agreeing with the best,"""
+    is_sampled: Any = None
+    """and whether all the plain descents that it owes have ended."""
 
     @classmethod
     def none(cls, task: Task) -> "Findings":

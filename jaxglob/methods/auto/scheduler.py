@@ -45,7 +45,7 @@ class Scheduler(Method):
     lanes: int | None = option(default=None, static=True, at_least=1)
     patience: float | None = option(default=None, above=0)
 
-    descents_a_lane: ClassVar[int]
+    descents_a_lane: ClassVar[float]
     """One more lane comes into use each time that so many descents have ended."""
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
