@@ -12,9 +12,11 @@ from jaxglob.engine.rounding import TIE, rounding_of_squares
 from jaxglob.engine.tally import CONFIRMING, Tally
 from jaxglob.local.lanes import abandon, minimum_values
 from jaxglob.local.solver import Lane
+from jaxglob.methods.auto.agreement import is_agreed, plain_affordable
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Width
+from jaxglob.methods.auto.proposers.building import BuildingFits
 from jaxglob.methods.auto.proposers.fresh_fits import FreshFits
 from jaxglob.methods.auto.proposers.given import Given
 from jaxglob.methods.auto.proposers.resuming import Resuming
@@ -24,12 +26,7 @@ from jaxglob.methods.auto.scheduler import Scheduler, State
 from jaxglob.methods.auto.sweeps.terms import Survey
 
 # Empirical.
-FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
-PLAIN = 3  # So many plain descents weigh as much as a walk.
-DOUBT, DOUBT_IF_COSTLY = 10, 2  # See `Tally.has_tried`.
-COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
-THOROUGH = 2000  # Where each walk tries so many places, as for a period, three that agree are enough.
 MOST_WALKS = 150
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
@@ -48,13 +45,15 @@ class AutoFit(Scheduler):
     are spent. `nit` counts the local searches. The options are those of `Auto`.
     """
 
-    descents_a_lane: ClassVar = 1
+    descents_a_lane: ClassVar = 1 / 8
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return Given, Surveying, Resuming, *walks(width), FreshFits
+        return Given, Surveying, Resuming, BuildingFits, *walks(width), FreshFits
 
     def first_findings(self, task: Task) -> Findings:
-        return Findings.none(task)._replace(survey=Survey.blank(task.space.size))
+        return Findings.none(task)._replace(
+            survey=Survey.blank(task.space.size), runner_up=np.inf, is_sampled=plain_affordable(task) == 0
+        )
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals, best = descents.lanes, descents.rivals, findings.best
@@ -79,6 +78,7 @@ class AutoFit(Scheduler):
         is_record = found.value < best.value
         is_refinement = is_back[row] | xp.asarray(state.team.each("refines"))[descents.owners[row]]
         is_new = (found.value + level < best.value) & ~is_refinement
+        values = xp.append(ends.value, xp.minimum(findings.runner_up, select(is_new, best.value, np.inf)))
         best, level = select(is_record, (found, level), (best, findings.level))
         minima, is_replaced = findings.minima.add_tracking(
             space, lanes.x, xp.where(descents.has_ended, minimum_values(lanes), np.inf)
@@ -91,6 +91,7 @@ class AutoFit(Scheduler):
         findings = findings._replace(
             best=best,
             level=level,
+            runner_up=xp.where(values > best.value + level, values, np.inf).min(),
             minima=minima,
             tally=following(findings.tally),
             walks=following(findings.walks),
@@ -116,7 +117,9 @@ class AutoFit(Scheduler):
         is_exhausted &= findings.work - findings.found_at > patience * max(
             250, min(28 * n**2, 170 * n, 1200 + 50 * n)
         )
-        is_settled = _is_agreed(task, findings, patience) & ~is_leading
+        is_settled = (
+            is_agreed(task, findings, patience) & (findings.is_sampled | (patience < 1)) & ~is_leading
+        )
         is_polishing = (
             ~state.descents.is_vacant & (state.descents.lanes.value + findings.level < findings.best.value)
         ).any()
@@ -124,17 +127,8 @@ class AutoFit(Scheduler):
 
     def is_confirmed(self, task: Task, state: State) -> Array:
         findings = state.findings
-        return findings.is_checked & (_is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous)
-
-
-def _is_agreed(task: Task, findings: Findings, patience: Array) -> Array:
-    walks, tally = findings.walks, findings.tally
-    is_thorough = (findings.work // THOROUGH > walks.searches) & walks.is_unanimous
-    searched = findings.survey.terms.searched(task).sum() * ~is_thorough
-    least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
-    doubt = select((findings.work > task.allowance // COSTLY_PART) | task.is_dear, DOUBT_IF_COSTLY, DOUBT)
-    do_all_agree = tally.agrees & tally.has_tried(PLAIN * least, doubt) & (walks.searches >= least)
-    return (walks.agrees & walks.has_tried(least, doubt)) | do_all_agree
+        do_searches_agree = is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous
+        return findings.is_checked & findings.is_sampled & do_searches_agree
 
 
 def _window(task: Task) -> int:

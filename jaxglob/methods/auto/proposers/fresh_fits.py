@@ -1,4 +1,4 @@
-"""Plain descents of a fit from fresh starts, in the lanes that the walks leave vacant."""
+"""Plain descents of a fit from fresh starts. They are not screened, since that would favour the widest basins."""
 
 from typing import ClassVar, Self
 
@@ -6,57 +6,49 @@ import numpy as np
 
 from jaxglob.backend import Array
 from jaxglob.engine import random
-from jaxglob.engine.protocol import Query, Reply, Task
+from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point
-from jaxglob.methods.auto.draws import best_of_each, spread
-from jaxglob.methods.auto.findings import Findings
+from jaxglob.methods.auto.agreement import plain_affordable, plain_owed
+from jaxglob.methods.auto.draws import spread
+from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
-from jaxglob.methods.auto.sweeps.projection import foreseen
 from jaxglob.problem.space import Space
 
 # Empirical.
-DRAWS = 4
-MOST_SEARCHES, PART = 400, 5  # It ends with so many, or once one part in so many of the allowance is spent.
+MOST_SEARCHES, PART = 400, 5
+"""Beyond those that are owed, it fills vacant lanes up to this count, or this part of the allowance."""
 
 
 class FreshFits(Proposer):
-    takes_gradients: ClassVar = True
+    evaluates: ClassVar = False
     is_independent: ClassVar = True
     first_step: ClassVar = 0.2
 
     sequence: Array
-    chosen: Point
     given: Array = 0
 
     @classmethod
     def applies(cls, task: Task, width: Width) -> bool:
-        return width.lanes > 1
+        return width.lanes > 1 or plain_affordable(task) > 0
 
     @classmethod
     def begin(cls, task: Task, width: Width, key: Array) -> Self:
-        return cls(key, Point.unknown(task.xp.tile(task.space.start_lower, (width.places, 1))))
-
-    @classmethod
-    def rows(cls, task: Task, width: Width) -> int:
-        return DRAWS * width.places
+        return cls(key)
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
-        """Where every walk reaches the best value, a few of them are evidence enough."""
+        """It waits for the first walk, which is the likeliest to find the best fit within a small budget."""
         has_missed = findings.walks.searches > findings.walks.agreeing
-        return has_missed & (self.given < MOST_SEARCHES) & (findings.work < task.allowance // PART)
-
-    def ask(self, turn: Turn) -> tuple[Self, Query]:
-        live = turn.task.xp.repeat(turn.wanted, DRAWS)
-        numbers = DRAWS * self.given + np.arange(len(live))
-        return self, Query(anywhere(turn.task.space, self.sequence, numbers, numbers // DRAWS), live)
-
-    def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
-        points = foreseen(turn.task, turn.findings.survey, reply, np.True_)
-        return self.replace(chosen=best_of_each(len(turn.wanted), points, points.value)[0]), np.True_
+        fills = has_missed & (self.given < MOST_SEARCHES) & (findings.work < task.allowance // PART)
+        return fills | ((findings.walks.searches > 0) & (self.given < plain_owed(task, findings)))
 
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
-        starts = Starts(Point.unknown(self.chosen.x), self.chosen.value < np.inf)
-        return self.replace(given=self.given + turn.wanted.sum()), starts
+        numbers = self.given + np.arange(len(turn.wanted))
+        x = anywhere(turn.task.space, self.sequence, numbers, numbers)
+        return self.replace(given=self.given + turn.wanted.sum()), Starts(Point.unknown(x), turn.wanted)
+
+    def learn(self, turn: Turn, ends: Ends) -> tuple[Self, Findings]:
+        is_sampled = self.given - ends.running >= plain_owed(turn.task, turn.findings)
+        return self, turn.findings._replace(is_sampled=is_sampled)
 
 
 def anywhere(space: Space, sequence: Array, numbers: Array, turns: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxglob.backend import Array, cond, select, when
 from jaxglob.engine import random
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point
+from jaxglob.methods.auto.agreement import walks_wanted
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 from jaxglob.methods.auto.proposers.fresh_fits import anywhere
@@ -24,14 +25,14 @@ NEARLY = 0.3  # A peak is tried if its score lacks less than this share of the w
 CATCHING_UP = 0.3  # The share of its gap to the best value that a peak may leave, to be tried at once.
 PASSES_IF_LEADING, FEW_VARIABLES = 3, 3  # So few that are not linear hardly make two like terms.
 DRAWS_IF_DEAR = 6
-LANES_A_WALK, MOST_WALKS = 4, 4
+LANES_A_WALK = 4
 
 
 class Walk(Proposer):
     takes_gradients: ClassVar = True
     first_step: ClassVar = 0.2
-    is_first: ClassVar[bool] = True
-    """The first walk also takes over any new best minimum that no walk has found."""
+    rank: ClassVar[int] = 0
+    """Among the walks that go side by side. The first also takes over any new best minimum that no walk has found."""
 
     sequence: Array
     reseating: Reseating
@@ -57,13 +58,15 @@ class Walk(Proposer):
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         """A new walk waits for the descents of the last, which owe their starts to it."""
-        # Sweeps share no steps, so further walks join only where walks have proved short.
-        may_begin = (self.running == 0) & ((findings.walks.searches >= 3) | self.is_first)
-        return when(
+        return cond(
             self.current.value < np.inf,
             lambda: self.reseating.has_work(task, findings.survey.terms),
-            may_begin,
+            lambda: (self.running == 0) & self._is_wanted(task, findings),
         )
+
+    def room(self, findings: Findings) -> Array:
+        """A gain makes its other descents useless, so a search that ends early should not have paid for many."""
+        return 1 + findings.ended
 
     def ask(self, turn: Turn) -> tuple[Self, Query]:
         task, terms, (first, second) = turn.task, turn.findings.survey.terms, random.split(turn.key)
@@ -119,9 +122,15 @@ class Walk(Proposer):
         walk = when(ends.is_mine.any() | ends.is_record, lambda: walk._moved(turn, ends), walk)
         return when(walk.is_under_way, lambda: walk._planned(turn), (walk, turn.findings))
 
+    def _is_wanted(self, task: Task, findings: Findings) -> Array:
+        """Sweeps share no steps, so further walks join only beside plain descents, or where walks have proved short."""
+        ended = findings.walks.searches
+        is_needed = (ended + self.rank < walks_wanted(task, findings)) & ((ended > 0) | (self.rank == 0))
+        return select(findings.is_sampled, (ended >= 3) | (self.rank == 0), is_needed)
+
     def _scale(self, turn: Turn) -> Array:
         """Picks the scale on which the ranges are covered."""
-        return self.begun if self.is_first else self.begun + turn.findings.walks.searches
+        return self.begun if self.rank == 0 else self.begun + turn.findings.walks.searches
 
     def _moved(self, turn: Turn, ends: Ends) -> Self:
         task, best, own = turn.task, turn.findings.best, ends.lowest(ends.is_mine)
@@ -129,7 +138,7 @@ class Walk(Proposer):
         takes_over = (
             ends.is_new
             & ~has_found_best
-            & (self.is_first & (ends.is_independent[ends.row] | (ends.points.value.min() > best.value)))
+            & ((self.rank == 0) & (ends.is_independent[ends.row] | (ends.points.value.min() > best.value)))
         )
         is_leading = has_found_best | takes_over | (self.is_leading & ~ends.is_new)
         is_lower = (own.value < self.current.value) & (self.is_under_way | has_found_best)
@@ -188,11 +197,15 @@ class Walk(Proposer):
         return when(is_done | has_met_best | is_too_long, end, (self.replace(reseating=reseating), findings))
 
 
-class FurtherWalk(Walk):
-    is_first: ClassVar = False
+class SecondWalk(Walk):
+    rank: ClassVar = 1
+
+
+class ThirdWalk(Walk):
+    rank: ClassVar = 2
 
 
 def walks(width: Width) -> tuple[type[Walk], ...]:
     """A walk keeps a few lanes busy. In a trace each would be compiled again, so fixed lanes have only one."""
-    count = min(width.lanes // LANES_A_WALK, MOST_WALKS) if width.grows else 1
-    return Walk, *[FurtherWalk] * (count - 1)
+    count = max(width.lanes // LANES_A_WALK, 1) if width.grows else 1
+    return (Walk, SecondWalk, ThirdWalk)[:count]
