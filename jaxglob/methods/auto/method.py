@@ -13,6 +13,7 @@ from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Width
 from jaxglob.methods.auto.proposers.blurring import Blurring
+from jaxglob.methods.auto.proposers.building import BuildingSums
 from jaxglob.methods.auto.proposers.chains import Chains
 from jaxglob.methods.auto.proposers.cmaes import CmaesRuns
 from jaxglob.methods.auto.proposers.de import DeRuns
@@ -74,7 +75,19 @@ class Auto(Scheduler):
     descents_a_lane: ClassVar = 4
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return NoiseProbe, Given, Chains, Fresh, Scans, Redraws, Hops, CmaesRuns, DeRuns, Blurring
+        return (
+            NoiseProbe,
+            Given,
+            BuildingSums,
+            Chains,
+            Fresh,
+            Scans,
+            Redraws,
+            Hops,
+            CmaesRuns,
+            DeRuns,
+            Blurring,
+        )
 
     def first_findings(self, task: Task) -> Findings:
         least_step = 0.0 if task.gradient_cost > 1 else None
