@@ -82,6 +82,8 @@ class Findings(NamedTuple):
     """the lowest value at which a descent has ended without agreeing with the best,"""
     is_sampled: Any = None
     """and whether all the plain descents that it owes have ended."""
+    periodic: Any = None
+    """A mask of the variables that have proved periodic. From the next step on, `task.space` has it too."""
 
     @classmethod
     def none(cls, task: Task) -> "Findings":
@@ -104,6 +106,7 @@ class Findings(NamedTuple):
             infinity,
             x,
             None,
+            periodic=space.xp.zeros(space.size, bool),
         )
 
     @property

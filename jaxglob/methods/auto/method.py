@@ -23,6 +23,7 @@ from jaxglob.methods.auto.proposers.hops import Hops
 from jaxglob.methods.auto.proposers.noise import NoiseProbe
 from jaxglob.methods.auto.proposers.redraws import Redraws
 from jaxglob.methods.auto.proposers.scans import Scans
+from jaxglob.methods.auto.proposers.seams import Seams
 from jaxglob.methods.auto.scheduler import Scheduler, State
 
 # Empirical.
@@ -76,6 +77,7 @@ class Auto(Scheduler):
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
         return (
+            Seams,
             NoiseProbe,
             Given,
             BuildingSums,
@@ -102,7 +104,7 @@ class Auto(Scheduler):
         )
         descents = descents.judged(task, gap, window)
         is_near = booking.has_reached(
-            descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
+            task.space, descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
         )
         # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
         is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)
