@@ -17,6 +17,7 @@ POOR, GOOD = 0.25, 0.75
 FIRST_RADIUS = 5.0  # In first steps, for a variable that the residuals hardly feel.
 FADING = 0.9  # What a step leaves of the largest curvature that each variable has shown.
 MOST_DETOURS, HIGHEST_DETOUR = 3, 1e3  # Trials in a row that go on from a worse point, and how much worse.
+DETOUR = 0.5  # As a share of the step that failed. One as long would leave the valley's floor as far again.
 SLOW = 0.2  # A step that removes less than this share of the value suggests large residuals.
 APPROACH, APPROACHES = 0.9, 2  # A variable goes only this share of the way to a bound, this many times.
 
@@ -131,7 +132,7 @@ class LevenbergMarquardt(LocalSolver):
             stiffness=select(accepted, stiffness, memory.stiffness),
             radius=xp.where(memory.radius > 0, radius, first_radius),
         )
-        proposal, is_detour = _choose(task, memory, here, new, attempt.length, may_detour)
+        proposal, is_detour = _choose(task, memory, here, new, DETOUR * attempt.length, may_detour)
 
         rounding = rounding_of_squares(here.x, here.value, diagonal(here.curvature))
         is_negligible = ~is_detour & (proposal.predicted <= rounding)
@@ -184,6 +185,8 @@ def _next_radius(memory: Memory, attempt: Attempt, decrease: Array, accepted: Ar
     # Shrinking ever faster soon ends a search among the noise of an adaptive solver.
     haste = 0.5 ** xp.maximum(memory.rejections - 1, 0).astype(decrease.dtype)
     shrunk = haste * attempt.shrink * xp.minimum(attempt.length, memory.radius)
+    # The step that a detour follows has shrunk the radius already.
+    shrunk = xp.where(is_direct, shrunk, memory.radius)
     return xp.where(accepted, xp.where(is_poor, attempt.length / 2, kept), shrunk)
 
 
