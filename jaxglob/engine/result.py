@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
         DIVERGED: The value fell without limit.
         FLAT: Every point had the same value.
         NO_GRADIENT: The gradient was NaN at the lowest points, and differences could not take its place.
+        STALLED: The search ended by its own rule, but short of a minimum.
     """
 
     RUNNING = 0
@@ -43,6 +44,7 @@ class Status(enum.IntEnum):
     DIVERGED = 10
     FLAT = 11
     NO_GRADIENT = 12
+    STALLED = 13
 
 
 _MESSAGES = {
@@ -62,6 +64,7 @@ _MESSAGES = {
     Status.DIVERGED: "fun fell without limit as x ran off, so it has no minimum. Check its sign, or give bounds.",
     Status.FLAT: "fun had one value at every point tried. Check that it depends on x, or start where it varies.",
     Status.NO_GRADIENT: "JAX's gradient was NaN where fun was lowest, so x may be no minimum. Pass jac='3-point'.",
+    Status.STALLED: "The search stalled short of a minimum. Subtract large offsets from the data, or fix a variable.",
 }
 
 

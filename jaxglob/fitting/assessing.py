@@ -25,6 +25,8 @@ from jaxglob.fitting.roles import Role, assign, held_roles, is_free
 
 NEAR, FAR = 1e-3, 3.0
 """Distances from the minimum in standard errors: one that does not matter, and one that makes the errors wrong."""
+FAINT = 5.0
+"""One that chance does not give, along a direction that may be no more than the error of the derivatives."""
 
 
 class Solution(NamedTuple):
@@ -62,6 +64,8 @@ class Assessment(NamedTuple):
     details: Details
     step: Any = None
     """In NumPy, a Gauss-Newton step to the minimum if rounding has kept the search from it."""
+    is_far: Any = False
+    """Whether that minimum is several standard errors away."""
 
 
 def assess(
@@ -123,7 +127,16 @@ def assess(
     rounding = (16 * eps) ** 2 * xp.sum(xp.where(is_free(roles), curvature * x * x, 0))
     slope = constant(product(pulls, basis.image, xp), xp)
     gain = xp.sum(slope**2)
-    is_short = (is_delicate | ~solution.has_converged) & (gain > NEAR**2 * observed + rounding)
+    # With differences such directions are their errors.
+    faint = basis.faint * (slopes is None)
+    faint_slope = constant(
+        product(pulls, product(xp.where(is_free(roles)[None], jacobian, 0), faint, xp), xp), xp
+    )
+    has_faint_way = xp.sum(faint_slope**2) > FAINT**2 * observed + rounding
+    gain += xp.where(has_faint_way, xp.sum(faint_slope**2), 0)
+    is_short = (has_faint_way | is_delicate | ~solution.has_converged) & (
+        gain > NEAR**2 * observed + rounding
+    )
     is_far = is_short & (gain > xp.minimum(FAR**2, 0.9 * dof.astype(x.dtype)) * observed)
 
     roles = inverse.roles
@@ -158,8 +171,14 @@ def assess(
     step = None
     if xp is np and is_short and solution.has_converged and np.isfinite(gain):
         step = -inverse.root @ np.linalg.lstsq(basis.image, pulls)[0] / firmness
+        step -= has_faint_way * (faint @ faint_slope) / firmness
     return Assessment(
-        errors, xp.where(solution.is_wanted, dof, 0), xp.where(has_level, level, np.nan), details, step
+        errors,
+        xp.where(solution.is_wanted, dof, 0),
+        xp.where(has_level, level, np.nan),
+        details,
+        step,
+        is_far,
     )
 
 

@@ -52,6 +52,8 @@ class Basis(NamedTuple):
     """J R, whose columns are orthonormal or zero."""
     weakest: Any
     """The least singular value that is not null, for columns of length 1."""
+    faint: Any
+    """As R, for the null directions that are more than rounding. They give no errors, but may lead to a lower fit."""
 
 
 def from_jacobian(
@@ -95,7 +97,8 @@ def from_jacobian(
         root = _with_derivatives(root, product(image.T, image, xp))
         image = product(jacobian, root, xp)
     inverse = Inverse(root, assign(roles, free & ~is_sound, Role.UNKNOWN, xp))
-    return inverse, Basis(axes, is_null, rank, image, xp.min(xp.where(is_null, 1, values)))
+    faint = felt_axes * reciprocal(xp.where(is_null & ~is_rounding, values, 0), xp)[None]
+    return inverse, Basis(axes, is_null, rank, image, xp.min(xp.where(is_null, 1, values)), faint)
 
 
 def from_hessian(x: Any, gradient: Any, hessian: Any, normals: Any, roles: Any, xp: ModuleType) -> Inverse:

@@ -102,7 +102,11 @@ class Finish:
             output, found, calls, added = (
                 self._in_python(solution, result) if xp is np else self._in_trace(solution)
             )
+            has_stalled = solution.has_converged & solution.is_wanted & found.is_far
             added |= {
+                "status": xp.where(has_stalled, int(Status.STALLED), status).astype(status.dtype),
+                "success": xp.asarray(result.success) & ~has_stalled,
+                "confirmed": xp.asarray(added.get("confirmed", result.confirmed)) & ~has_stalled,
                 "residuals": output,
                 "covariance": found.errors.covariance,
                 "stderr": per_variable(layout, found.errors.stderr),
