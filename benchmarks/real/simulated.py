@@ -328,6 +328,71 @@ def lifetime_mixture(rng: Generator) -> Case:
     )
 
 
+# Sums of many terms, whose heights span two decades.
+
+
+def _falling(count: int, highest: float, lowest: float) -> np.ndarray:
+    return np.geomspace(highest, lowest, count)
+
+
+def many_peaks(rng: Generator) -> Case:
+    def model(x: Any, t: Any) -> Any:
+        height, place, width = _columns(x[2:], 3)
+        return x[0] + x[1] * t + jnp.sum(height * jnp.exp(-0.5 * ((t - place) / width) ** 2), axis=0)
+
+    peaks = _terms(_falling(10, 40, 0.8), _apart(rng, 10, 5, 95, 3), _decades(rng, 0.4, 3, 10))
+    bounds = [(0, 20), (-1, 1), *[(0, 100), (0, 100), (0.2, 20)] * 10]
+    return _fit("ten Gaussian peaks", model, np.linspace(0, 100, 400), [4, 0.02, *peaks], bounds, 0.1, rng)
+
+
+def ringing(rng: Generator) -> Case:
+    """Each kind of variable is kept together, and not each term."""
+
+    def model(x: Any, t: Any) -> Any:
+        height, damping, frequency, phase = x.reshape(4, -1, 1)
+        return jnp.sum(height * jnp.exp(-damping * t) * jnp.cos(frequency * t + phase), axis=0)
+
+    truth = [
+        *_falling(7, 8, 0.3),
+        *_decades(rng, 0.1, 1.2, 7),
+        *_apart(rng, 7, 3, 75, 1.5),
+        *rng.uniform(*ANGLE, 7),
+    ]
+    bounds = [side for side in [(0, 30), (0.02, 10), (0, 80), ANGLE] for _ in range(7)]
+    return _fit("seven damped modes", model, np.linspace(0, 8, 300), truth, bounds, 0.05, rng)
+
+
+def tones(rng: Generator) -> Case:
+    def model(x: Any, t: Any) -> Any:
+        cosine, sine, frequency = _columns(x, 3)
+        return jnp.sum(cosine * jnp.cos(frequency * t) + sine * jnp.sin(frequency * t), axis=0)
+
+    heights, phases = _falling(8, 6, 0.2), rng.uniform(*ANGLE, 8)
+    truth = _terms(heights * np.cos(phases), heights * np.sin(phases), _apart(rng, 8, 0.5, 19, 0.25))
+    bounds = [(-10, 10), (-10, 10), (0.1, 20)] * 8
+    return _fit("eight tones", model, np.sort(rng.uniform(0, 30, 250)), truth, bounds, 0.1, rng)
+
+
+def counted_lines(rng: Generator) -> Case:
+    def rate(x: Any, t: Any) -> Any:
+        height, place, width = _columns(x[1:], 3)
+        return x[0] + jnp.sum(height / (1 + ((t - place) / width) ** 2), axis=0)
+
+    lines = _terms(_falling(9, 3000, 60), _apart(rng, 9, 10, 290, 8), _decades(rng, 1, 4, 9))
+    t, truth, bounds = np.arange(300.0), [20, *lines], [(1, 200), *[(0, 10000), (0, 300), (0.5, 20)] * 9]
+    data = t, rng.poisson(rate(np.array(truth), t)).astype(float)
+    return _likelihood(
+        "nine lines in counts", lambda x, t, k: stats.poisson.logpmf(k, rate(x, t)), data, truth, bounds
+    )
+
+
+def many_normals(rng: Generator) -> Case:
+    weights, means, widths = _falling(8, 10, 1), _apart(rng, 8, -20, 20, 3), _decades(rng, 0.25, 1, 8)
+    labels = rng.choice(8, 400, p=weights / weights.sum())
+    data, bounds = (rng.normal(means[labels], widths[labels]),), [(-25, 25), (0.2, 10)]
+    return _mixture("eight normals", stats.norm.logpdf, data, weights, _terms(means, widths), bounds)
+
+
 TUNING: dict[str, list[Maker]] = {
     "periodic": [sinusoid, two_frequencies, pulsating_star, periodic_counts],
     "sums": [gaussian_peaks, lorentzian_peaks, exponentials, oscillators],
@@ -337,4 +402,8 @@ HELD_OUT: dict[str, list[Maker]] = {
     "periodic": [three_modes, spotted_star, seasonal_rhythm, heavy_tailed_wave],
     "sums": [voigt_peaks, relaxations, steps, resonances],
     "mixtures": [regression_mixture, direction_mixture, lifetime_mixture],
+}
+MANY_TERMS: dict[str, list[Maker]] = {
+    "sums": [many_peaks, ringing, tones, counted_lines],
+    "mixtures": [many_normals],
 }

@@ -9,7 +9,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.methods.auto.findings import Findings
 
 # Empirical.
-FEWEST_WALKS, WALKS_A_VARIABLE = 2, 0.5
+FEWEST_WALKS, WALKS_A_VARIABLE, MOST_VARIABLES = 2, 0.5, 8
 UNANIMOUS = 4  # So many walks are enough if none has missed, and plain descents have had their chance.
 THOROUGH = 2000  # Where each walk tries so many places, as for a period, three that agree are enough.
 PLAIN = 3  # So many plain descents weigh as much as a walk.
@@ -49,7 +49,8 @@ def plain_affordable(task: Task) -> int:
 def _walks_for(task: Task, findings: Findings) -> Array:
     walks = findings.walks
     is_thorough = (findings.work // THOROUGH > walks.searches) & walks.is_unanimous
-    return FEWEST_WALKS + WALKS_A_VARIABLE * findings.survey.terms.searched(task).sum() * ~is_thorough
+    searched = task.xp.minimum(findings.survey.terms.searched(task).sum(), MOST_VARIABLES)
+    return FEWEST_WALKS + WALKS_A_VARIABLE * searched * ~is_thorough
 
 
 def _plain_wanted(task: Task, findings: Findings) -> Array:

@@ -28,7 +28,11 @@ from jaxglob.methods.auto.sweeps.terms import Survey
 
 # Empirical.
 OVERTIME = 1.25
-MOST_WALKS = 150
+MOST_WALKS, LINEAR_WALKS = 150, 3
+FRUITLESS_WALKS, LONG_STANDING = (
+    40,
+    3,
+)  # If so many never meet a best fit that has stood so long, more will not.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
 
@@ -115,6 +119,15 @@ class AutoFit(Scheduler):
         # A walk that has just found a new best value gets time to finish.
         allowed = patience * task.allowance * select(is_leading, OVERTIME, 1.0)
         is_exhausted = (findings.work > allowed) | (findings.walks.searches > patience * MOST_WALKS)
+        is_exhausted |= (
+            (findings.walks.searches > patience * FRUITLESS_WALKS)
+            & (findings.tally.agreeing <= 1)
+            & (findings.work // LONG_STANDING > findings.found_at)
+        )
+        # A linear model has one minimum, so its searches differ only by rounding.
+        is_exhausted |= ~findings.survey.terms.searched(task).any() & (
+            findings.walks.searches > patience * LINEAR_WALKS
+        )
         is_exhausted &= findings.work - findings.found_at > patience * max(
             250, min(28 * n**2, 170 * n, 1200 + 50 * n)
         )

@@ -1,8 +1,9 @@
 """Building a sum of like terms one term at a time.
 
 All terms are switched off. The one that gains most among many random shapes is switched on, and those that are on are
-refitted, until all are. A random start seldom has more than a few terms in the right places, and a strong term that is
-wrong hides the weak ones.
+refitted, until all are. Then the term that is missed least is switched off and added anew, for as long as that gains.
+This is the floating selection of Pudil, Novovičová and Kittler (1994). A random start seldom has more than a few terms
+in the right places, and a strong term that is wrong hides the weak ones.
 """
 
 import dataclasses
@@ -21,14 +22,15 @@ from jaxglob.methods.auto.draws import spread
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 from jaxglob.methods.auto.sweeps.reseating import ROWS
-from jaxglob.methods.auto.sweeps.summands import TRIALS, Heights, Summands, faint
+from jaxglob.methods.auto.sweeps.summands import FEW_TERMS, SHARED, TRIALS, Heights, Summands
 
 # Empirical.
-FEWEST_TERMS, FEW_TERMS, MOST_VARIABLES = 3, 4, 200
+FEWEST_TERMS, MOST_VARIABLES = 3, 200
 SHAPES, REFITS = 256, 8  # For each term that is added, so many are tried, and so many of those are refitted.
 # A refit ends when a step promises less than
 SETTLED = 1e-3  # this share of what the new term has gained,
 HOPELESS = 0.1  # or this share of its gap to the lowest refit.
+GAIN = 0.02  # A term that is added anew must gain this share of its worth, for another to be tried.
 FAINTEST = 1e-3  # The least factor on a drawn height.
 PART = 10  # Of the allowance, after which a fit is hard, and of the work, which looking for terms may take.
 ENOUGH_HITS = 2
@@ -43,11 +45,12 @@ class Building(Proposer):
 
     so_far: Point
     is_off: Array
-    """For each variable, whether its term is."""
+    """For each variable, whether its term is off in the sum so far."""
+    whole: Point
+    """The best sum of this build with all terms on."""
     offers: Point
-    """For each refit, the sum with one more term."""
-    switched: Array
-    """For each, a variable of that term."""
+    are_off: Array
+    """These two have a row for each refit: its start, and the variables that it holds."""
     refits: Lane
     shapes_left: Array = 0
     """Not positive during the refits."""
@@ -104,13 +107,12 @@ class Building(Proposer):
         told = cond(
             self.shapes_left > 0,
             lambda: self._screened(turn, summands, reply),
-            lambda: self._refitted(task, summands, take(reply, slice(REFITS))),
+            lambda: self._refitted(turn, summands, take(reply, slice(REFITS))),
         )
         return told.replace(spent=self.spent + task.gradient_price * reply.live.sum()), ~told.is_under_way
 
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
-        starts = Starts(Point.unknown(self.so_far.x[None]), (self.so_far.value < np.inf)[None])
-        return self.replace(so_far=Point.unknown(self.so_far.x)), starts
+        return self, Starts(Point.unknown(self.whole.x[None]), (self.whole.value < np.inf)[None])
 
     def learn(self, turn: Turn, ends: Ends) -> tuple[Self, Findings]:
         findings = turn.findings
@@ -124,53 +126,62 @@ class Building(Proposer):
 
     def _emptied(self, turn: Turn, summands: Summands) -> Self:
         """The first refits are those of the background."""
-        task = turn.task
-        x = task.xp.where(summands.is_height, summands.off, _drawn(task, turn.key, REFITS))
-        return self.replace(
-            so_far=Point.unknown(x[0]),
-            is_off=summands.together.diagonal(),
-            refits=_lanes(task).start(x),
-            is_under_way=np.True_,
-            builds=self.builds + 1,
-        )
+        x, nothing = _drawn(turn.task, turn.key, REFITS), Point.unknown(self.whole.x)
+        begun = self.replace(so_far=nothing, whole=nothing, is_under_way=np.True_, builds=self.builds + 1)
+        return begun._without(turn.task, summands, x, turn.task.xp.tile(summands.term != SHARED, (REFITS, 1)))
+
+    def _pruned(self, turn: Turn, summands: Summands) -> Self:
+        """Each refit lacks another term."""
+        lottery = random.uniform(turn.key, self.is_off.shape, np.float32)
+        variables = (-lottery * summands.is_first).argsort()[np.arange(REFITS) % summands.count]
+        return self._without(turn.task, summands, self.so_far.x, summands.together[variables])
+
+    def _without(self, task: Task, summands: Summands, x: Array, are_off: Array) -> Self:
+        x = task.xp.where(are_off & summands.is_height, summands.off, x)
+        return self.replace(are_off=are_off, refits=_lanes(task).start(x))
 
     def _screened(self, turn: Turn, summands: Summands, reply: Reply) -> Self:
         points, variables, tried = self.additions(turn, summands, reply)
         rows = points.value.reshape(-1, REFITS).argmin(axis=0) * REFITS + np.arange(REFITS)
-        found = take((points, variables), rows)
-        offers, switched = select(found[0].value < self.offers.value, found, (self.offers, self.switched))
+        found = take(points, rows), self.is_off & ~summands.together[variables[rows]]
+        offers, are_off = select(found[0].value <= self.offers.value, found, (self.offers, self.are_off))
         left = self.shapes_left - tried
         refits = when(left <= 0, lambda: _lanes(turn.task).start(offers.x), self.refits)
-        return self.replace(offers=offers, switched=switched, refits=refits, shapes_left=left)
+        return self.replace(offers=offers, are_off=are_off, refits=refits, shapes_left=left)
 
-    def _refitted(self, task: Task, summands: Summands, reply: Reply) -> Self:
+    def _refitted(self, turn: Turn, summands: Summands, reply: Reply) -> Self:
         """The terms that are off are held, by hiding their derivatives."""
-        is_on = ~self.is_off | (summands.together[self.switched] & (self.so_far.value < np.inf))
-        reply = reply._replace(gradient=reply.gradient * is_on)
+        task, are_on = turn.task, ~self.are_off
+        reply = reply._replace(gradient=reply.gradient * are_on)
         if task.least_squares:
-            reply = reply._replace(curvature=reply.curvature * is_on[:, None] * is_on[:, :, None])
+            reply = reply._replace(curvature=reply.curvature * are_on[:, None] * are_on[:, :, None])
         refits = _lanes(task).advance(self.refits, reply)
-        row = refits.value.argmin()
-        lowest = take(refits.points(), row)
-        is_settled = refits.promise < SETTLED * (self.so_far.value - lowest.value)
-        is_hopeless = refits.promise < HOPELESS * (refits.value - lowest.value)
-        refits = abandon(refits, is_settled | is_hopeless | (refits.steps >= self.most_steps))
+        lowest = refits.value.min()
+        is_settled = refits.promise < SETTLED * abs(self.so_far.value - lowest)
+        is_hopeless = refits.promise < HOPELESS * (refits.value - lowest)
+        building = self.replace(
+            refits=abandon(refits, is_settled | is_hopeless | (refits.steps >= self.most_steps))
+        )
+        return when(~searching(building.refits).any(), lambda: building._advanced(turn, summands), building)
 
-        def added() -> Self:
-            goes_on = ~is_on[row].all() & (lowest.value < np.inf)
-            return self.replace(
-                so_far=lowest,
-                is_off=~is_on[row],
-                offers=Point.unknown(refits.x),
-                shapes_left=goes_on * SHAPES,
-                is_under_way=goes_on,
-            )
-
-        return when(~searching(refits).any(), added, self.replace(refits=refits))
+    def _advanced(self, turn: Turn, summands: Summands) -> Self:
+        """On from the lowest refit."""
+        lowest, is_off = take((self.refits.points(), self.are_off), self.refits.value.argmin())
+        is_whole = ~is_off.any()
+        has_gained = lowest.value + GAIN * abs(self.so_far.value - lowest.value) < self.whole.value
+        building = self.replace(
+            so_far=lowest,
+            is_off=is_off,
+            whole=select(is_whole & (lowest.value < self.whole.value), lowest, self.whole),
+            offers=Point.unknown(self.offers.x),
+            shapes_left=(~is_whole & (lowest.value < np.inf)) * SHAPES,
+            is_under_way=(lowest.value < np.inf) & (~is_whole | has_gained),
+        )
+        return when(is_whole & has_gained, lambda: building._pruned(turn, summands), building)
 
 
 class BuildingFits(Building):
-    """A Jacobian shows what a faint term would gain at its best height, so each row tries a shape for all that are off."""
+    """A Jacobian shows what a faint term would gain at its best height, so a row tries all terms that are off."""
 
     is_independent: ClassVar = True
     first_step: ClassVar = 0.2
@@ -186,8 +197,7 @@ class BuildingFits(Building):
         return is_due & (count >= FEWEST_TERMS) & (self.running == 0) & ~findings.tally.agrees
 
     def summands(self, task: Task, findings: Findings) -> Summands:
-        terms = findings.survey.terms
-        return Summands.of(terms.linear[:, None] & terms.coupled, faint(task.space))
+        return findings.survey.terms.summands(task)
 
     def candidates(self, turn: Turn, summands: Summands, drawn: Array) -> Array:
         return turn.task.xp.where(self.is_off & ~summands.is_height, drawn, self.so_far.x)
@@ -266,10 +276,10 @@ class BuildingSums(Building):
         return (lottery * (self.is_off & summands.is_first)).argmax(axis=1)
 
 
-def _nothing_built(task: Task) -> tuple[Point, Array, Point, Array, Lane]:
-    xp, x = task.xp, task.xp.tile(task.space.start_lower, (REFITS, 1))
-    is_off, switched = xp.zeros(task.space.size, bool), xp.zeros(REFITS, np.int32)
-    return Point.unknown(x[0]), is_off, Point.unknown(x), switched, _lanes(task).start(x)
+def _nothing_built(task: Task) -> tuple[Point, Array, Point, Point, Array, Lane]:
+    x = task.xp.tile(task.space.start_lower, (REFITS, 1))
+    nothing, are_off = Point.unknown(x[0]), task.xp.zeros(x.shape, bool)
+    return nothing, are_off[0], nothing, Point.unknown(x), are_off, _lanes(task).start(x)
 
 
 def _lanes(task: Task) -> Lanes:

@@ -18,6 +18,7 @@ from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 from jaxglob.methods.auto.proposers.fresh_fits import anywhere
 from jaxglob.methods.auto.sweeps.projection import foreseen, swept
 from jaxglob.methods.auto.sweeps.reseating import ROWS, Reseating
+from jaxglob.methods.auto.sweeps.summands import FEW_TERMS
 
 # Empirical.
 GAIN = 1e-3  # The share of the value that a move must gain, for all variables to be swept again.
@@ -169,6 +170,7 @@ class Walk(Proposer):
         )
         bar = (1 - GAIN) * value + NEARLY * task.xp.maximum(self.reseating.peaks.typical - value, 0)
         is_thorough = self.is_leading & (terms.searched(task).sum() > FEW_VARIABLES) & (not task.is_dear)
+        is_thorough = when(is_thorough, lambda: terms.summands(task).count <= FEW_TERMS, np.False_)
         # A further pass waits for the descents of the last.
         reseating = self.reseating.planned(
             task, terms, bar, select(is_thorough & (self.running == 0), PASSES_IF_LEADING, 1)

@@ -15,6 +15,7 @@ SHARED = -1
 TRIALS = 4
 """The gradients that tell whether one variable is a height."""
 # Empirical.
+FEW_TERMS = 4  # Sweeps re-seat so many as quickly as a build adds them.
 FAINT = 1e-6  # A height this small, as a share of its start region, switches its term off.
 DOUBLING = 0.1  # A slope has doubled if its ratio is within this of 2.
 

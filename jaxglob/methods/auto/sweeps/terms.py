@@ -11,6 +11,7 @@ import numpy as np
 from jaxglob.backend import Array, diagonal
 from jaxglob.engine import random
 from jaxglob.engine.protocol import Query, Reply, Task
+from jaxglob.methods.auto.sweeps.summands import Summands, faint
 
 MOVE = 0.02
 """Empirical, as a share of a variable's length."""
@@ -30,6 +31,10 @@ class Terms(NamedTuple):
 
     def searched(self, task: Task) -> Array:
         return (task.space.lower < task.space.upper) & ~self.linear
+
+    def summands(self, task: Task) -> Summands:
+        """Whatever acts together with a linear variable acts in proportion to it."""
+        return Summands.of(self.linear[:, None] & self.coupled, faint(task.space))
 
     def with_variable(self, variable: Array) -> Array:
         return (np.arange(len(self.linear)) != variable) & self.coupled[variable]
