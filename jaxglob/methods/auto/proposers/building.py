@@ -221,7 +221,7 @@ class BuildingSums(Building):
     Greedy builds tend to agree even when they are wrong, so they are no evidence.
     """
 
-    most_steps: ClassVar = 25
+    most_steps: ClassVar = 40
 
     heights: Heights = dataclasses.field(kw_only=True)
 

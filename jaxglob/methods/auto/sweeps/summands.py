@@ -66,16 +66,17 @@ class Heights(NamedTuple):
 
     base: Array
     """All variables stand at one share of their ranges. Like terms then coincide, and no datum rests on just one."""
-    scales: Array
+    errors: Array
+    """Entry i, j is how far the slope of variable j was from doubling with variable i."""
     summands: Summands
     tried: Array
 
     @classmethod
     def unknown(cls, task: Task, key: Array) -> "Heights":
         xp, space = task.xp, task.space
-        share, scales = 0.2 + 0.6 * random.uniform(key, (), space.dtype), xp.zeros((space.size,) * 2, bool)
-        base = space.from_unit(xp.full(space.size, share))
-        return cls(base, scales, Summands.of(scales, space.start_lower), np.int32(0))
+        base = space.from_unit(xp.full(space.size, 0.2 + 0.6 * random.uniform(key, (), space.dtype)))
+        errors = xp.full((space.size, space.size), np.inf, space.dtype)
+        return cls(base, errors, Summands.of(errors < 0, space.start_lower), np.int32(0))
 
     @property
     def is_complete(self) -> Array:
@@ -91,12 +92,15 @@ class Heights(NamedTuple):
         xp, is_moved = task.xp, self._moves(len(reply.x) // TRIALS)
         # The axes are the variable that is tried, the way in which, before or after doubling, and the slope's variable.
         slopes, x = (each.reshape(len(is_moved), 2, 2, -1) for each in (reply.gradient, reply.x))
-        has_doubled = (abs(slopes[:, :, 1] / slopes[:, :, 0] - 2) < DOUBLING) & ~is_moved[:, None]
-        is_factor = has_doubled[:, 0].any(axis=1, keepdims=True)
-        scaled, off = (xp.where(is_factor, each[:, 0], each[:, 1]) for each in (has_doubled, x[:, :, 0]))
-        scales = self.scales | (is_moved[:, :, None] & scaled[:, None]).any(axis=0)
-        off = xp.where(is_moved.any(axis=0), xp.where(is_moved, off, 0).sum(axis=0), self.summands.off)
-        return Heights(self.base, scales, Summands.of(scales, off), self.tried + len(is_moved))
+        errors = abs(slopes[:, :, 1] / slopes[:, :, 0] - 2)
+        errors = xp.where((errors < DOUBLING) & ~is_moved[:, None], errors, np.inf)
+        is_factor = (errors[:, 0].min(axis=1) <= errors[:, 1].min(axis=1))[:, None]
+        errors, off = (xp.where(is_factor, each[:, 0], each[:, 1]) for each in (errors, x[:, :, 0]))
+        is_tried, rows = is_moved.any(axis=0), is_moved.argmax(axis=0)
+        errors = xp.where(is_tried[:, None], errors[rows], self.errors)
+        off = xp.where(is_tried, off[rows].diagonal(), self.summands.off)
+        # The width of a narrow peak scales its height too, but less exactly.
+        return Heights(self.base, errors, Summands.of(errors < errors.T, off), self.tried + len(is_moved))
 
     def _moves(self, count: int) -> Array:
         return (self.tried + np.arange(count))[:, None] == np.arange(len(self.base))
