@@ -17,6 +17,7 @@ RACES = {
 ON_DATA = RACES | {"compiling": runs.waits}
 UNTUNED = {"classic": runs.on_classic, "simulated": lambda: runs.on_simulated(simulated.HELD_OUT, 10)}
 PARTS = (*ON_DATA, *UNTUNED)
+PRINTED = {"tuning": simulated.TUNING, "terms": simulated.MANY_TERMS}
 
 
 def _save(part: str, records: list[runs.Record]) -> None:
@@ -35,7 +36,9 @@ def _saved(part: str) -> report.Part:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real", description=__doc__)
     parser.add_argument(
-        "part", choices=[*PARTS, "tuning", "page"], help="tuning is only printed, and page measures nothing"
+        "part",
+        choices=[*PARTS, *PRINTED, "page"],
+        help="tuning and terms are only printed, and page measures nothing",
     )
     parser.add_argument(
         "folder", nargs="?", type=Path, help="the folder of the published fits and their data"
@@ -45,8 +48,8 @@ def main() -> None:
     if part in ON_DATA and (folder is None or not (folder / "data").is_dir()):
         parser.error(f"{part} needs the folder that holds rv_hd164922.py, the other four models and data/")
     prepare()
-    if part == "tuning":
-        print(report.whole_runs(runs.on_simulated(simulated.TUNING, 0)))
+    if part in PRINTED:
+        print(report.whole_runs(runs.on_simulated(PRINTED[part], 0)))
         return
     if part != "page":
         _save(part, ON_DATA[part](folder) if part in ON_DATA else UNTUNED[part]())

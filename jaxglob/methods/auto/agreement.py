@@ -34,8 +34,9 @@ def is_agreed(task: Task, findings: Findings, patience: Array) -> Array:
 
 
 def walks_wanted(task: Task, findings: Findings) -> Array:
-    """While plain descents are owed. The more of those miss, the more rests on the walks."""
-    return task.xp.clip(_walks_for(task, findings) * findings.tally.missed**2, 1, UNANIMOUS)
+    """While plain descents are owed. The more of those miss, the more rests on the walks, but long ones can wait."""
+    wanted = task.xp.clip(_walks_for(task, findings) * findings.tally.missed**2, 1, UNANIMOUS)
+    return select(_are_walks_long(findings), 1.0, wanted)
 
 
 def plain_owed(task: Task, findings: Findings) -> Array:
@@ -47,10 +48,13 @@ def plain_affordable(task: Task) -> int:
 
 
 def _walks_for(task: Task, findings: Findings) -> Array:
-    walks = findings.walks
-    is_thorough = (findings.work // THOROUGH > walks.searches) & walks.is_unanimous
+    is_thorough = _are_walks_long(findings) & findings.walks.is_unanimous
     searched = task.xp.minimum(findings.survey.terms.searched(task).sum(), MOST_VARIABLES)
     return FEWEST_WALKS + WALKS_A_VARIABLE * searched * ~is_thorough
+
+
+def _are_walks_long(findings: Findings) -> Array:
+    return findings.work // THOROUGH > findings.walks.searches
 
 
 def _plain_wanted(task: Task, findings: Findings) -> Array:

@@ -28,11 +28,12 @@ from jaxglob.methods.auto.sweeps.terms import Survey
 
 # Empirical.
 OVERTIME = 1.25
-MOST_WALKS, LINEAR_WALKS = 150, 3
+MOST_WALKS = 150
 FRUITLESS_WALKS, LONG_STANDING = (
     40,
     3,
-)  # If so many never meet a best fit that has stood so long, more will not.
+)  # If none has met a best fit that was found in the first third of the work.
+LINEAR_WALKS = 3  # A linear model has one minimum, so its searches differ only by rounding.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
 
@@ -42,12 +43,11 @@ class AutoFit(Scheduler):
 
     A walk runs Levenberg-Marquardt from a screened or a given start. Then it sweeps each variable that is not linear
     through that minimum, as finely as the variable needs, and descends again from the best places, until nothing gains
-    or it meets the best value. Lanes that the walks leave vacant descend from further screened starts.
+    or it meets the best value. A sum of many like terms is also built one term at a time, and a cheap model gets many
+    plain descents from random starts.
 
-    With k such variables, it stops when enough walks agree among (2 + k / 2) (1 + 10 m), where m is the share that
-    missed, or enough of all searches among three times as many. Once searching has been costly, 2 stands in place of
-    10. Otherwise it stops after 150 walks, or when several seconds' worth of evaluations, as read from the program,
-    are spent. `nit` counts the local searches. The options are those of `Auto`.
+    It stops when these searches agree, as `agreement` has it, or else once more of them are not worth their cost.
+    `nit` counts the local searches. The options are those of `Auto`.
     """
 
     descents_a_lane: ClassVar = 1 / 8
@@ -83,7 +83,7 @@ class AutoFit(Scheduler):
         is_record = found.value < best.value
         is_refinement = is_back[row] | xp.asarray(state.team.each("refines"))[descents.owners[row]]
         is_new = (found.value + level < best.value) & ~is_refinement
-        values = xp.append(ends.value, xp.minimum(findings.runner_up, select(is_new, best.value, np.inf)))
+        others = xp.append(ends.value, xp.minimum(findings.runner_up, select(is_new, best.value, np.inf)))
         best, level = select(is_record, (found, level), (best, findings.level))
         minima, is_replaced = findings.minima.add_tracking(
             space, lanes.x, xp.where(descents.has_ended, minimum_values(lanes), np.inf)
@@ -96,7 +96,7 @@ class AutoFit(Scheduler):
         findings = findings._replace(
             best=best,
             level=level,
-            runner_up=xp.where(values > best.value + level, values, np.inf).min(),
+            runner_up=xp.where(others > best.value + level, others, np.inf).min(),
             minima=minima,
             tally=following(findings.tally),
             walks=following(findings.walks),
@@ -110,27 +110,13 @@ class AutoFit(Scheduler):
         return findings.counting(task, ends.only(is_fresh)), outcome
 
     def judged(self, task: Task, state: State) -> State:
-        xp, findings, n = task.xp, state.findings, task.space.size
+        xp, findings = task.xp, state.findings
         patience = 1 if self.patience is None else self.patience
         is_leading = xp.asarray(
             [each.is_leading for each in state.team.members if isinstance(each, Walk)]
         ).any()
         is_owed = xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
-        # A walk that has just found a new best value gets time to finish.
-        allowed = patience * task.allowance * select(is_leading, OVERTIME, 1.0)
-        is_exhausted = (findings.work > allowed) | (findings.walks.searches > patience * MOST_WALKS)
-        is_exhausted |= (
-            (findings.walks.searches > patience * FRUITLESS_WALKS)
-            & (findings.tally.agreeing <= 1)
-            & (findings.work // LONG_STANDING > findings.found_at)
-        )
-        # A linear model has one minimum, so its searches differ only by rounding.
-        is_exhausted |= ~findings.survey.terms.searched(task).any() & (
-            findings.walks.searches > patience * LINEAR_WALKS
-        )
-        is_exhausted &= findings.work - findings.found_at > patience * max(
-            250, min(28 * n**2, 170 * n, 1200 + 50 * n)
-        )
+        is_exhausted = _is_exhausted(task, findings, patience, is_leading)
         is_settled = (
             is_agreed(task, findings, patience) & (findings.is_sampled | (patience < 1)) & ~is_leading
         )
@@ -143,6 +129,20 @@ class AutoFit(Scheduler):
         findings = state.findings
         do_searches_agree = is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous
         return findings.is_checked & findings.is_sampled & do_searches_agree
+
+
+def _is_exhausted(task: Task, findings: Findings, patience: Array, is_leading: Array) -> Array:
+    """Whether to stop without agreement."""
+    n, walks = task.space.size, findings.walks.searches
+    # A walk that has just found a new best value gets time to finish.
+    is_spent = findings.work > patience * task.allowance * select(is_leading, OVERTIME, 1.0)
+    is_fruitless = (findings.tally.agreeing <= 1) & (findings.work // LONG_STANDING > findings.found_at)
+    most_walks = select(is_fruitless, FRUITLESS_WALKS, MOST_WALKS)
+    most_walks = select(findings.survey.terms.searched(task).any(), most_walks, LINEAR_WALKS)
+    has_stood = findings.work - findings.found_at > patience * max(
+        250, min(28 * n**2, 170 * n, 1200 + 50 * n)
+    )
+    return (is_spent | (walks > patience * most_walks)) & has_stood
 
 
 def _window(task: Task) -> int:

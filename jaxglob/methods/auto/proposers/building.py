@@ -2,7 +2,7 @@
 
 All terms are switched off. The one that gains most among many random shapes is switched on, and those that are on are
 refitted, until all are. Then the term that is missed least is switched off and added anew, for as long as that gains.
-This is the floating selection of Pudil, Novovičová and Kittler (1994). A random start seldom has more than a few terms
+A random start seldom has more than a few terms
 in the right places, and a strong term that is wrong hides the weak ones.
 """
 
