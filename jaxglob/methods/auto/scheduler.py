@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from jaxglob.backend import Array, put, select, when
 from jaxglob.engine import random
 from jaxglob.engine.archive import Archive
 from jaxglob.engine.options import option
-from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
+from jaxglob.engine.protocol import Decide, Evaluate, Method, Query, Reply, Report, Stage, Task, Trust
 from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally
 from jaxglob.local.lanes import searching, trials
+from jaxglob.methods.auto import vetting
 from jaxglob.methods.auto.descents import Descents
-from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents
+from jaxglob.methods.auto.effort import LARGE, Effort, favours_descents, is_structured
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Turn, Width
 from jaxglob.methods.auto.team import NOBODY, Team
@@ -23,6 +24,8 @@ from jaxglob.methods.auto.team import NOBODY, Team
 SCHEDULE, DESCEND, SAMPLE = range(3)
 """The stages. Samples with gradients and samples without are one each."""
 MOST_WORK = 2_000_000_000
+START_WORK = 10
+"""Empirical. Without this charge, a move that falls back at once would take most of the turns."""
 
 
 class State(NamedTuple):
@@ -45,12 +48,17 @@ class Scheduler(Method):
     lanes: int | None = option(default=None, static=True, at_least=1)
     patience: float | None = option(default=None, above=0)
 
-    descents_a_lane: ClassVar[float]
-    """One more lane comes into use each time that so many descents have ended."""
+    def lanes_earned(self, task: Task, ended: Array) -> Array:
+        """Those that come into use, beside the first, once so many descents have ended."""
+        return ended
 
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
         """Of those that are urgent, the first goes next."""
         raise NotImplementedError
+
+    def vets(self, task: Task) -> bool:
+        """Whether its findings have a `vetting`."""
+        return False
 
     def first_findings(self, task: Task) -> Findings:
         raise NotImplementedError
@@ -78,7 +86,7 @@ class Scheduler(Method):
             stage=SCHEDULE,
             key=key,
             findings=self.first_findings(task),
-            descents=Descents.none(task, width.lanes),
+            descents=Descents.none(task, width.lanes, any(kind.flight_steps for kind in kinds)),
             team=Team(
                 tuple(kind.begin(task, width, own) for kind, own in zip(kinds, keys, strict=True)), NOBODY
             ),
@@ -95,7 +103,10 @@ class Scheduler(Method):
             )
             for gradient in self._samples(task)
         )
-        return Decide(self._schedule), Evaluate(self._trials, self._descend, gradient=True), *samples
+        descend = Evaluate(self._trials, self._descend, gradient=True)
+        if not self.vets(task):
+            return Decide(self._schedule), descend, *samples
+        return Decide(self._schedule_or_vet), descend, *samples, Evaluate(_ask_vetting, _tell_vetting)
 
     def hot_stages(self, task: Task) -> Sequence[int]:
         with_gradients = [SAMPLE + i for i, gradient in enumerate(self._samples(task)) if gradient]
@@ -114,10 +125,15 @@ class Scheduler(Method):
         return True
 
     def report(self, task: Task, state: State) -> Report:
-        findings = state.findings
-        return Report(
-            findings.launched, findings.minima, tally=findings.tally, confirmed=self.is_confirmed(task, state)
-        )
+        findings, confirmed = state.findings, self.is_confirmed(task, state)
+        report = Report(findings.launched, findings.minima, tally=findings.tally, confirmed=confirmed)
+        if (vetted := findings.vetting) is None:
+            return report
+        return report._replace(info={"singular": vetted.singular}, is_singular=vetted.has_no_minimum)
+
+    def trust(self, state: State) -> Trust | None:
+        vetted = state.findings.vetting
+        return None if vetted is None else Trust(vetted.singular > 0, vetted.vouches)
 
     def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
         level = task.xp.where(tally.floor < np.inf, best.value - tally.floor, 0)
@@ -128,6 +144,21 @@ class Scheduler(Method):
 
     def width(self, task: Task) -> Width:
         return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
+
+    def _schedule_or_vet(self, task: Task, state: State) -> State:
+        """A record is vetted before it is booked."""
+        has_doubts = vetting.has_doubts(state.findings, state.descents)
+        state = when(~has_doubts, lambda: self._schedule(task, state), state)
+
+        def diverted() -> State:
+            findings = state.findings._replace(
+                vetting=state.findings.vetting._replace(next_stage=state.stage)
+            )
+            return state._replace(
+                stage=SAMPLE + len(self._samples(task)), findings=findings, is_done=np.False_
+            )
+
+        return when(has_doubts | vetting.is_behind(state.findings), diverted, state)
 
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
@@ -156,8 +187,7 @@ class Scheduler(Method):
         descents = self.interrupted(task, state.findings, descents)
         # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
         is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
-        is_owner = descents.owners == np.arange(len(state.unbooked))[:, None]
-        unbooked = state.unbooked + task.gradient_price * (is_owner & reply.live).sum(axis=1)
+        unbooked = state.unbooked + task.gradient_price * (_by_owner(state) & reply.live).sum(axis=1)
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
 
     def _charged(self, task: Task, state: State) -> State:
@@ -174,19 +204,19 @@ class Scheduler(Method):
 
     def _launched(self, task: Task, state: State) -> State:
         xp, findings, (team, starts) = task.xp, state.findings, state.team.starts(self._turn(task, state))
-        is_independent, first_step = (
-            xp.asarray(team.each(name))[team.acting] for name in ("is_independent", "first_step")
-        )
-        count, old = starts.chosen.sum(), state.descents
+
+        def trait(name: str) -> Array:
+            return xp.asarray(team.each(name))[team.acting]
+
+        count, old, is_independent = starts.chosen.sum(), state.descents, trait("is_independent")
         return state._replace(
             team=team,
-            descents=when(
-                count > 0, lambda: old.launched(task, starts, team.acting, is_independent, first_step), old
-            ),
+            descents=when(count > 0, lambda: old.launched(task, starts, team.acting, trait), old),
             findings=findings._replace(
                 launched=findings.launched + xp.maximum(count, is_independent),
                 last_start=select(is_independent, starts.points.x[0], findings.last_start),
             ),
+            unbooked=put(state.unbooked, team.acting, START_WORK * is_structured(task) * count),
             effort=when(
                 starts.has_taken_lead, lambda: state.effort.rewarded(task, team.acting), state.effort
             ),
@@ -200,13 +230,16 @@ class Scheduler(Method):
         is_earned = ends.is_elsewhere & (old.value < np.inf) & (is_telling | (task.space.integer is not None))
         # Where descents are few, small gains along a flat direction would win their finder most of them.
         is_earned &= not favours_descents(task)
+        effort = when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort)
+        if is_structured(task):
+            effort = effort.encouraged((_by_owner(state) & ends.has_gained).any(axis=1))
         settled = state._replace(
             findings=findings._replace(ended=findings.ended + descents.has_ended.sum()),
             descents=descents._replace(
                 is_vacant=descents.is_vacant | descents.has_ended,
                 rivals=select(descents.rivals.value == old.value, findings.best.as_batch(), descents.rivals),
             ),
-            effort=when(is_earned, lambda: state.effort.rewarded(task, finder), state.effort),
+            effort=effort,
         )
         return settled, ends
 
@@ -219,25 +252,27 @@ class Scheduler(Method):
         xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
         running, in_use = (~state.descents.is_vacant).sum(), width.lanes
         if width.grows:
-            in_use = xp.minimum(1 + findings.ended // self.descents_a_lane, in_use)
+            in_use = xp.minimum(1 + self.lanes_earned(task, findings.ended), in_use)
+
+        rooms = xp.full(len(team.members), width.lanes)
+        if width.grows and width.lanes > 1:
+            own = (_by_owner(state) & ~state.descents.is_vacant).sum(axis=1)
+            rooms = xp.asarray([each.room(findings) for each in team.members]) - own
 
         def choose() -> Array:
             is_urgent = xp.asarray([each.is_urgent(task, findings) for each in team.members])
             # The others need a minimum to start from.
             may_act = team.each("is_independent") | (findings.best.value < np.inf)
+            if is_structured(task):
+                may_act &= (rooms > 0) | ~team.each("is_move")
             clock = xp.where(may_act, state.effort.clock, np.inf)
             return select(
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        acting = when(running < in_use, choose, np.int32(NOBODY))
-        vacancies = in_use - running
-        if width.grows and width.lanes > 1:
-            own = ((state.descents.owners == acting) & ~state.descents.is_vacant).sum()
-            vacancies = xp.minimum(
-                vacancies, xp.asarray([each.room(findings) for each in team.members])[acting] - own
-            )
-            acting = select(vacancies > 0, acting, NOBODY)
+        acting: Array = when(running < in_use, choose, np.int32(NOBODY))
+        vacancies = xp.minimum(in_use - running, rooms[acting])
+        acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.
         has_values = (team.each("evaluates") & ~team.each("takes_gradients")).any()
         stages = np.where(
@@ -257,6 +292,21 @@ class Scheduler(Method):
     def _samples(self, task: Task) -> list[bool]:
         """For each stage that samples, whether it takes gradients."""
         return sorted({kind.takes_gradients for kind in self._kinds(task) if kind.evaluates})
+
+
+def _ask_vetting(task: Task, state: State) -> tuple[State, Query]:
+    findings, query = vetting.ask(task, state.findings, state.descents)
+    return state._replace(findings=findings), query
+
+
+def _tell_vetting(task: Task, state: State, reply: Reply) -> State:
+    findings, descents = vetting.tell(task, state.findings, state.descents, reply)
+    return state._replace(stage=findings.vetting.next_stage, findings=findings, descents=descents)
+
+
+def _by_owner(state: State) -> Array:
+    """For each proposer, which lanes are its own."""
+    return state.descents.owners == np.arange(len(state.unbooked))[:, None]
 
 
 def _next(key: Array) -> Array:

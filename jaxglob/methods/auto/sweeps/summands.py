@@ -17,7 +17,7 @@ TRIALS = 4
 # Empirical.
 FEW_TERMS = 4  # Sweeps re-seat so many as quickly as a build adds them.
 FAINT = 1e-6  # A height this small, as a share of its start region, switches its term off.
-DOUBLING = 0.1  # A slope has doubled if its ratio is within this of 2.
+DOUBLING = 0.04  # A slope has doubled if its ratio is within this of 2.
 
 
 class Summands(NamedTuple):
