@@ -131,7 +131,19 @@ def test_a_pole_on_a_bound_compiles_no_second_program(monkeypatch):
 
     assert np.isnan(jax.jacfwd(decay)(np.array([2.0, 0.0]))).any()
     np.testing.assert_allclose(jaxglob.least_squares(decay, bounds=[(0, 5), (0, 10)]).x, [2, 1.5], rtol=0.01)
-    assert len(compiled) == 1
+    assert {model.is_guarded for model, *_ in compiled} == {False}
+
+
+def test_a_fit_whose_minimum_lies_on_such_a_pole_reaches_it():
+    t = np.linspace(0.1, 5, 30)
+    data = 2 + 0.1 * t
+
+    def decay(p):
+        return p[0] + jnp.exp(-t / p[1]) + p[1] * jnp.exp(-t) - data
+
+    with pytest.warns(RuntimeWarning, match="repaired"):
+        fit = jaxglob.least_squares(decay, bounds=[(0, 5), (0, 1)])
+    np.testing.assert_allclose(fit.x, [data.mean(), 0], atol=1e-8)
 
 
 def test_complex_waves_have_the_errors_that_their_jacobian_gives():

@@ -18,8 +18,8 @@ PROBES = 3
 """The fixed points, beside the best one, by whose values a checkpoint knows the functions."""
 CHEAP_SECONDS = 3e-5
 """A gradient that takes less is computed with every value, which saves compiling a second program."""
-POOR = 1.2
-"""A sum of squares that is this many times the best one is no rival to it."""
+SETTLING = 0.01
+"""A sum of squares within this share of the best one may be near the end of the best descent."""
 
 
 class Evaluator:
@@ -98,9 +98,9 @@ class Evaluator:
         return outputs, errors
 
     def _can_spare_guards(self, rows: Rows, outputs: Outputs, space: Space, best: float) -> bool:
-        """Whether only poor fits on a bound lack a gradient, as where a sweep ends at a resistance of zero.
+        """Whether a gradient lacks only in passing and on a bound, as where a sweep ends at a resistance of zero.
 
-        They may as well count as bad points, since compiling the guards takes longer than most fits.
+        A descent can do without such points, and compiling the guards takes longer than most fits.
         """
         if not self._model.least_squares or self._model.equality or any(self._flags):
             return False
@@ -108,7 +108,7 @@ class Evaluator:
         if not is_blind.any():
             return True
         is_on_bound = (space.continuous & ((rows.x == space.lower) | (rows.x == space.upper))).any(axis=1)
-        return (is_on_bound & (outputs.value > POOR * best))[is_blind].all()
+        return (is_on_bound & (abs(outputs.value - best) > SETTLING * outputs.value))[is_blind].all()
 
     def _repaired(self, rows: Rows, outputs: Outputs) -> Outputs:
         if not self._model.tries_twice:

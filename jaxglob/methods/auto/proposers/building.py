@@ -234,8 +234,7 @@ class BuildingSums(Building):
         return cls(*_nothing_built(task), heights=Heights.unknown(task, key))
 
     def is_urgent(self, task: Task, findings: Findings) -> Array:
-        has_missed = findings.tally.searches > findings.tally.agreeing
-        may_look = has_missed & (findings.work > PART * TRIALS * task.space.size)
+        may_look = (findings.evidence.known.count > 1) & (findings.work > PART * TRIALS * task.space.size)
         is_due = (
             (self.heights.summands.count >= FEWEST_TERMS) & (self.running == 0) & (self.hits < ENOUGH_HITS)
         )
