@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
         FLAT: Every point had the same value.
         NO_GRADIENT: The gradient was NaN at the lowest points, and differences could not take its place.
         SINGULAR: The lowest values lie at a pole or are rounding error, and no minimum was found.
+        STALLED: The search ended by its own rule, but short of a minimum.
     """
 
     RUNNING = 0
@@ -45,6 +46,7 @@ class Status(enum.IntEnum):
     FLAT = 11
     NO_GRADIENT = 12
     SINGULAR = 13
+    STALLED = 14
 
 
 _MESSAGES = {
@@ -68,6 +70,7 @@ _MESSAGES = {
         "No minimum was found: where fun is lowest, it jumps when x changes in its last digits. Look for a pole, a "
         "width that shrinks to zero, or large terms that cancel, as they do with dates that are not centred."
     ),
+    Status.STALLED: "The search stalled short of a minimum. Subtract large offsets from the data, or fix a variable.",
 }
 
 

@@ -11,9 +11,11 @@ from jaxglob.engine.rounding import TIE, rounding_of_squares
 from jaxglob.engine.tally import CONFIRMING, Tally
 from jaxglob.local.lanes import abandon, minimum_values
 from jaxglob.local.solver import Lane
+from jaxglob.methods.auto.agreement import is_agreed, plain_affordable
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.proposer import Proposer, Width
+from jaxglob.methods.auto.proposers.building import BuildingFits
 from jaxglob.methods.auto.proposers.fresh_fits import FreshFits
 from jaxglob.methods.auto.proposers.given import Given
 from jaxglob.methods.auto.proposers.resuming import Resuming
@@ -24,13 +26,13 @@ from jaxglob.methods.auto.scheduler import Scheduler, State
 from jaxglob.methods.auto.sweeps.terms import Survey
 
 # Empirical.
-FEWEST_SEARCHES, SEARCHES_A_VARIABLE = 2, 0.5
-PLAIN = 3  # So many plain descents weigh as much as a walk.
-DOUBT, DOUBT_IF_COSTLY = 10, 2  # See `Tally.has_tried`.
-COSTLY_PART = 5  # A search is costly once it has spent one part in so many of its allowance.
 OVERTIME = 1.25
-THOROUGH = 2000  # Where each walk tries so many places, as for a period, three that agree are enough.
 MOST_WALKS = 150
+FRUITLESS_WALKS, LONG_STANDING = (
+    40,
+    3,
+)  # If none has met a best fit that was found in the first third of the work.
+LINEAR_WALKS = 3  # A linear model has one minimum, so its searches differ only by rounding.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
 
@@ -40,19 +42,24 @@ class AutoFit(Scheduler):
 
     A walk runs Levenberg-Marquardt from a screened or a given start. Then it sweeps each variable that is not linear
     through that minimum, as finely as the variable needs, and descends again from the best places, until nothing gains
-    or it meets the best value. Lanes that the walks leave vacant descend from further screened starts.
+    or it meets the best value. A sum of many like terms is also built one term at a time, and a cheap model gets many
+    plain descents from random starts.
 
-    With k such variables, it stops when enough walks agree among (2 + k / 2) (1 + 10 m), where m is the share that
-    missed, or enough of all searches among three times as many. Once searching has been costly, 2 stands in place of
-    10. Otherwise it stops after 150 walks, or when several seconds' worth of evaluations, as read from the program,
-    are spent. `nit` counts the local searches. The options are those of `Auto`.
+    It stops when these searches agree, as `agreement` has it, or else once more of them are not worth their cost.
+    `nit` counts the local searches. The options are those of `Auto`.
     """
 
+    def lanes_earned(self, task: Task, ended: Array) -> Array:
+        """Plain descents need every lane at once. A walk limits its own."""
+        return 8 * ended
+
     def proposers(self, task: Task, width: Width) -> Sequence[type[Proposer]]:
-        return Seams, Given, Surveying, Resuming, *walks(width), FreshFits
+        return Seams, Given, Surveying, Resuming, BuildingFits, *walks(width), FreshFits
 
     def first_findings(self, task: Task) -> Findings:
-        return Findings.none(task)._replace(survey=Survey.blank(task.space.size))
+        return Findings.none(task)._replace(
+            survey=Survey.blank(task.space.size), runner_up=np.inf, is_sampled=plain_affordable(task) == 0
+        )
 
     def interrupted(self, task: Task, findings: Findings, descents: Descents) -> Descents:
         lanes, rivals, best = descents.lanes, descents.rivals, findings.best
@@ -77,6 +84,7 @@ class AutoFit(Scheduler):
         is_record = found.value < best.value
         is_refinement = is_back[row] | xp.asarray(state.team.each("refines"))[descents.owners[row]]
         is_new = (found.value + level < best.value) & ~is_refinement
+        others = xp.append(ends.value, xp.minimum(findings.runner_up, select(is_new, best.value, np.inf)))
         best, level = select(is_record, (found, level), (best, findings.level))
         minima, is_replaced = findings.minima.add_tracking(
             space, lanes.x, xp.where(descents.has_ended, minimum_values(lanes), np.inf)
@@ -89,6 +97,7 @@ class AutoFit(Scheduler):
         findings = findings._replace(
             best=best,
             level=level,
+            runner_up=xp.where(others > best.value + level, others, np.inf).min(),
             minima=minima,
             tally=following(findings.tally),
             walks=following(findings.walks),
@@ -109,19 +118,16 @@ class AutoFit(Scheduler):
         return findings.counting(task, ends.only(is_fresh)), outcome
 
     def judged(self, task: Task, state: State) -> State:
-        xp, findings, n = task.xp, state.findings, task.space.size
+        xp, findings = task.xp, state.findings
         patience = 1 if self.patience is None else self.patience
         is_leading = xp.asarray(
             [each.is_leading for each in state.team.members if isinstance(each, Walk)]
         ).any()
         is_owed = xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
-        # A walk that has just found a new best value gets time to finish.
-        allowed = patience * task.allowance * select(is_leading, OVERTIME, 1.0)
-        is_exhausted = (findings.work > allowed) | (findings.walks.searches > patience * MOST_WALKS)
-        is_exhausted &= findings.work - findings.found_at > patience * max(
-            250, min(28 * n**2, 170 * n, 1200 + 50 * n)
+        is_exhausted = _is_exhausted(task, findings, patience, is_leading)
+        is_settled = (
+            is_agreed(task, findings, patience) & (findings.is_sampled | (patience < 1)) & ~is_leading
         )
-        is_settled = _is_agreed(task, findings, patience) & ~is_leading
         is_polishing = (
             ~state.descents.is_vacant & (state.descents.lanes.value + findings.level < findings.best.value)
         ).any()
@@ -129,17 +135,22 @@ class AutoFit(Scheduler):
 
     def is_confirmed(self, task: Task, state: State) -> Array:
         findings = state.findings
-        return findings.is_checked & (_is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous)
+        do_searches_agree = is_agreed(task, findings, CONFIRMING) | findings.walks.is_unanimous
+        return findings.is_checked & findings.is_sampled & do_searches_agree
 
 
-def _is_agreed(task: Task, findings: Findings, patience: Array) -> Array:
-    walks, tally = findings.walks, findings.tally
-    is_thorough = (findings.work // THOROUGH > walks.searches) & walks.is_unanimous
-    searched = findings.survey.terms.searched(task).sum() * ~is_thorough
-    least = patience * (FEWEST_SEARCHES + SEARCHES_A_VARIABLE * searched)
-    doubt = select((findings.work > task.allowance // COSTLY_PART) | task.is_dear, DOUBT_IF_COSTLY, DOUBT)
-    do_all_agree = tally.agrees & tally.has_tried(PLAIN * least, doubt) & (walks.searches >= least)
-    return (walks.agrees & walks.has_tried(least, doubt)) | do_all_agree
+def _is_exhausted(task: Task, findings: Findings, patience: Array, is_leading: Array) -> Array:
+    """Whether to stop without agreement."""
+    n, walks = task.space.size, findings.walks.searches
+    # A walk that has just found a new best value gets time to finish.
+    is_spent = findings.work > patience * task.allowance * select(is_leading, OVERTIME, 1.0)
+    is_fruitless = (findings.tally.agreeing <= 1) & (findings.work // LONG_STANDING > findings.found_at)
+    most_walks = select(is_fruitless, FRUITLESS_WALKS, MOST_WALKS)
+    most_walks = select(findings.survey.terms.searched(task).any(), most_walks, LINEAR_WALKS)
+    has_stood = findings.work - findings.found_at > patience * max(
+        250, min(28 * n**2, 170 * n, 1200 + 50 * n)
+    )
+    return (is_spent | (walks > patience * most_walks)) & has_stood
 
 
 def _window(task: Task) -> int:

@@ -23,6 +23,7 @@ from jaxglob.methods.auto.moves.symmetries import Symmetries
 from jaxglob.methods.auto.moves.vacancies import Vacancies
 from jaxglob.methods.auto.proposer import Proposer, Width
 from jaxglob.methods.auto.proposers.blurring import Blurring
+from jaxglob.methods.auto.proposers.building import BuildingSums
 from jaxglob.methods.auto.proposers.chains import Chains
 from jaxglob.methods.auto.proposers.cmaes import CmaesRuns
 from jaxglob.methods.auto.proposers.de import DeRuns
@@ -101,6 +102,7 @@ class Auto(Scheduler):
             Given,
             Resuming,
             Valleys,
+            BuildingSums,
             Chains,
             Fresh,
             Scans,
