@@ -119,4 +119,4 @@ def test_a_traced_search_solves_the_same_shapes():
         args = shape, np.ones(SIZE), 1.0, 0.0
         return jaxglob.minimize(landscape, args=args, bounds=[(-5, 5)] * SIZE, key=key).fun
 
-    assert sum(lowest(shape, key) < 1e-8 for shape in range(len(SHAPES)) for key in range(10)) >= 67
+    assert sum(float(lowest(shape, key)) < 1e-8 for shape in range(len(SHAPES)) for key in range(10)) >= 67

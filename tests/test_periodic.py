@@ -104,7 +104,8 @@ def test_a_constraint_must_be_periodic_too():
     walled, joined = solve(lambda x: x[0] - 1), solve(lambda x: jnp.sin(x[0]) - 0.1)
     assert found_periodic(walled) == [] and walled.x[0] == -np.pi
     assert found_periodic(joined) == [0] and joined.x[0] == pytest.approx(np.pi - np.arcsin(0.1), abs=1e-5)
-    assert joined.minima.count == 1
+    # The other end of the forbidden arc is a minimum too, and the seam is none.
+    np.testing.assert_allclose(np.sin(joined.minima.x[: joined.minima.count, 0]), 0.1, atol=1e-5)
 
 
 def test_a_resumed_search_equals_an_unbroken_one(tmp_path):

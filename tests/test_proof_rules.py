@@ -141,10 +141,16 @@ def complex_rule(ours, theirs):
 UNARY = {
     **{
         name: (getattr(jnp, name), getattr(mp, name))
-        for name in "exp expm1 log log1p sqrt sin cos tan".split()
+        for name in ["exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan"]
     },
-    **{name: (getattr(jnp, name), getattr(mp, name)) for name in "sinh cosh tanh floor ceil sign".split()},
-    **{name: (getattr(jnp, name), getattr(mp, name)) for name in "asin acos atan asinh acosh atanh".split()},
+    **{
+        name: (getattr(jnp, name), getattr(mp, name))
+        for name in ["sinh", "cosh", "tanh", "floor", "ceil", "sign"]
+    },
+    **{
+        name: (getattr(jnp, name), getattr(mp, name))
+        for name in ["asin", "acos", "atan", "asinh", "acosh", "atanh"]
+    },
     **{f"power {k}": (lambda x, k=k: x**k,) * 2 for k in (-3, -2, -1, 2, 3, 4, 7, 0.5, -1.25, 2.0)},
     "abs": (abs, abs),
     "exp2": (jnp.exp2, lambda x: 2**x),
@@ -180,7 +186,7 @@ RULES = {
     "complex abs": complex_rule(abs, abs),
     **{
         f"complex {name}": complex_rule(getattr(jnp, name), getattr(mp, name))
-        for name in "exp log sqrt sinh cosh tanh".split()
+        for name in ["exp", "log", "sqrt", "sinh", "cosh", "tanh"]
     },
 }
 
@@ -203,7 +209,21 @@ def test_the_check_notices_a_margin_that_is_missing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", "EXP EXPM1 LOG LOG1P SIN COS ATAN TANH ASIN ASINH ERF ERFC_OF_NEGATIVE".split()
+    "name",
+    [
+        "EXP",
+        "EXPM1",
+        "LOG",
+        "LOG1P",
+        "SIN",
+        "COS",
+        "ATAN",
+        "TANH",
+        "ASIN",
+        "ASINH",
+        "ERF",
+        "ERFC_OF_NEGATIVE",
+    ],
 )
 def test_this_numpy_is_far_more_accurate_than_is_assumed(name):
     function, rng = getattr(elementary, name), seeded(name)
@@ -251,8 +271,8 @@ def test_random_formulas_are_enclosed(seeds=range(40)):
 T = np.array([0.0, 0.5, 1.0, 2.0, 3.0])
 HOLED = np.array([1.0, np.nan, 2.0, np.inf, 0.0])
 AS_JAX_COMPUTES = {
-    "a NaN behind where": lambda a, b: jnp.where(T > a, jnp.sqrt(T - a), b),
-    "a NaN behind a mask": lambda a, b: (T > a) * jnp.log(T - a) + b,
+    "a NaN behind where": lambda a, b: jnp.where(a < T, jnp.sqrt(T - a), b),
+    "a NaN behind a mask": lambda a, b: (a < T) * jnp.log(T - a) + b,
     "a NaN compared": lambda a, b: jnp.where(jnp.sqrt(a) > -1, b, 7.0) + jnp.where(jnp.log(b) != 9, 1, 3),
     "a NaN replaced": lambda a, b: jnp.nan_to_num(jnp.log(a * T - b), nan=5, neginf=-3),
     "a NaN from infinities": lambda a, b: jnp.where(jnp.isnan(1 / a - 1 / b + T / a), 9.0, 1.0),
@@ -265,12 +285,12 @@ AS_JAX_COMPUTES = {
     "zero in the data": lambda a, b: 1 / (1 + (a / T) ** 2) + jnp.exp(-b / T) + T**b,
     "negative bases": lambda a, b: a ** np.arange(5) + (T - 2) ** b,
     "a nearly whole exponent": lambda a, b: (a - 40) ** jnp.tanh(b + 25),
-    "booleans": lambda a, b: ((T > a) & ~(T == b) | (a < 0)) ^ jnp.any(T < a * b) ^ jnp.all(T >= b),
-    "integers": lambda a, b: (2 * jnp.sum(T > a) - jnp.cumsum(T < b)) * a,
+    "booleans": lambda a, b: ((a < T) & ~(b == T) | (a < 0)) ^ jnp.any(a * b > T) ^ jnp.all(b <= T),
+    "integers": lambda a, b: (2 * jnp.sum(a < T) - jnp.cumsum(b > T)) * a,
     "steps": lambda a, b: jnp.heaviside(T - a, 0.5) + jnp.trunc(b) + jnp.clip(T, a, 2) + (T + a) % 1.5,
     "branches": lambda a, b: lax.switch((a > 0) * 1 + (b > 1), [jnp.sin, jnp.cos, jnp.sqrt], a * T + b),
     "pieces": lambda a, b: (
-        jnp.select([T < a, T < b], [a * T, b + T], 3.0) + jnp.piecewise(a, [a < b], [jnp.sin, 2])
+        jnp.select([a > T, b > T], [a * T, b + T], 3.0) + jnp.piecewise(a, [a < b], [jnp.sin, 2])
     ),
     "loops": lambda a, b: lax.scan(lambda c, t: (c * a + t, c * b), b, T, reverse=True)[1],
     "counted loops": lambda a, b: lax.fori_loop(0, 3, lambda i, c: c * a + i, b),

@@ -12,6 +12,7 @@ from jaxglob.engine.moves import UsersMove
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings
 from jaxglob.methods import METHODS
+from jaxglob.methods.auto import Auto
 from jaxglob.model.allowance import UNSEEN_CALLS
 from jaxglob.problem.layout import array_module
 from jaxglob.problem.variables import Variables
@@ -46,7 +47,8 @@ def plan_search(
     options, structure = jax.tree.flatten(_read_method(method))
     price = 1 + difference_points * variables.layout.size
     plan = Plan(variables, structure, difference_points, on_accelerator, price, UNSEEN_CALLS // price)
-    moves = tuple(UsersMove(move, variables.layout) for move in getattr(method, "moves", ()))
+    own = method.moves if isinstance(method, Auto) else ()
+    moves = tuple(UsersMove(move, variables.layout) for move in own)
     for move in moves:
         move.check(box.dtype)
     words = _read_key(key)

@@ -98,7 +98,7 @@ def _attach_jvp(
     motion = {i: _motion(parameters[i]) for i, tangent in enumerate(tangents[1]) if not is_zero(tangent)}
     # A `Space` broadcasts and promotes as NumPy does.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        space = Space.unpack(variables, box).joined(periods > 0).unrolled()
+        space = Space.unpack(variables, jnp.asarray(box)).joined(periods > 0).unrolled()
         problem = Problem(family, parameters, space, x, tolerance)
         minimum = find_minimum(problem)
         kink = still_kink(problem, motion)

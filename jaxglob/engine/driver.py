@@ -15,6 +15,7 @@ from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, R
 from jaxglob.engine.result import Status
 from jaxglob.engine.rows import Rows, shares_of, with_differences
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings, narrowed
+from jaxglob.engine.shaving import prices_at
 from jaxglob.model.model import Outputs
 from jaxglob.problem.logarithms import Coordinates
 from jaxglob.problem.space import Space
@@ -163,11 +164,25 @@ class Driver:
         if task.constrained:
             excess = xp.where(task.equality, abs(outputs.constraints), outputs.constraints)
             maxcv = xp.where(xp.isfinite(excess), excess, xp.inf).max(axis=1, initial=0)
+        reply, gradients = self._reply(stage, run, rows, outputs, values, maxcv)
+        prices = prices_at(self.task_at(run.ledger), reply) if stage.gradient and task.constrained else None
+
         ledger, trusted = run.ledger, values
         if (trust := self.method.trust(run.state)) is not None:
             ledger = select(trust.vouches, ledger.without_best(), ledger)
             trusted = xp.where(trust.is_wary & ~trust.vouches, xp.inf, values)
-        ledger = ledger.record(task, rows, outputs._replace(value=trusted), maxcv, self.settings.target)
+        outputs = outputs._replace(value=trusted)
+        ledger = ledger.record(task, rows, outputs, maxcv, self.settings.target, prices)
+        ledger = ledger._replace(njev=ledger.njev + gradients)
+        # The aux of a black box may be any object.
+        ledger = cast_like(ledger._replace(aux=None), run.ledger._replace(aux=None))._replace(aux=ledger.aux)
+        return ledger, reply
+
+    def _reply(
+        self, stage: Evaluate, run: Run, rows: Rows, outputs: Outputs, values: Array, maxcv: Array
+    ) -> tuple[Reply, Any]:
+        """What the method is told, and how many gradients that took."""
+        xp, task = self.xp, self.users_task_at(run.ledger)
         if stage.known is not None:
             known = xp.repeat(stage.known(self.task, run.state), rows.per_point)
             filled = (known < xp.inf) & (xp.arange(len(known)) % rows.per_point == 0)
@@ -180,12 +195,7 @@ class Driver:
         constraints = xp.where(sound[:, None], rows.at_points(outputs.constraints), 0)
         x = self.coordinates.to_search(rows.x)
         reply = Reply(x, rows.at_points(rows.live), value, ranked_violation, constraints, sound)
-        if stage.gradient:
-            reply, gradients = self._with_derivatives(reply, rows, outputs)
-            ledger = ledger._replace(njev=ledger.njev + gradients)
-        # The aux of a black box may be any object.
-        ledger = cast_like(ledger._replace(aux=None), run.ledger._replace(aux=None))._replace(aux=ledger.aux)
-        return ledger, reply
+        return self._with_derivatives(reply, rows, outputs) if stage.gradient else (reply, 0)
 
     @own_rules
     def status(self, run: Run) -> Array:

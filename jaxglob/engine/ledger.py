@@ -11,6 +11,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point, best_row, is_better
 from jaxglob.engine.rounding import TIE, displaces_fit
 from jaxglob.engine.rows import Rows, spans_at
+from jaxglob.engine.shaving import Shaving, charge, violations_of
 from jaxglob.engine.trend import FAR, MANY, VARIED, Trend, distance_beyond
 from jaxglob.model.model import Outputs
 
@@ -45,6 +46,8 @@ class Ledger(NamedTuple):
     """Whether such a call has given the very same value."""
     spans: Any = None
     """For a fit by differences, what the best point tells of the longest useful step."""
+    shaving: Any = None
+    """Under constraints, what the best point is charged for its use of the tolerance."""
 
     @classmethod
     def open(cls, task: Task, aux: Any) -> "Ledger":
@@ -68,21 +71,28 @@ class Ledger(NamedTuple):
             fresh_value=space.dtype.type(np.nan),
             is_repeatable=np.False_,
             spans=xp.full(space.size, infinity) if task.least_squares and task.gradient_cost > 1 else None,
+            shaving=Shaving.none(task) if task.constrained else None,
         )
         return jax.tree.map(lambda leaf: xp.asarray(leaf)[()], ledger)._replace(aux=aux)
 
-    def record(self, task: Task, rows: Rows, outputs: Outputs, maxcv: Array, target: Array) -> "Ledger":
-        """Count a batch, whose bad and idle rows have infinite values, and keep its best point."""
+    def record(
+        self, task: Task, rows: Rows, outputs: Outputs, maxcv: Array, target: Array, prices: Any = None
+    ) -> "Ledger":
+        """Count a batch, whose bad and idle rows have infinite values, and keep its best point.
+
+        `prices` are those of `shaving`, for each queried point, if it came with derivatives.
+        """
         xp, values = task.xp, outputs.value
         if task.constrained:
             # Constraints that are NaN rank just above a bad value.
             violations = violation(task, values, xp.minimum(maxcv, xp.finfo(maxcv.dtype).max))
-            row = best_row(values, violations)
-            improved = is_better(values[row], violations[row], self.value, self.violation(task))
+            row, value, shaving = self._challenger(task, rows, outputs, violations, target, prices)
+            improved = is_better(value, violations[row], self.value, self.violation(task))
             feasible = violations[row] == 0
         else:
             row = values.argmin()
-            improved, feasible = values[row] < self.value, np.True_
+            value, shaving = values[row], None
+            improved, feasible = value < self.value, np.True_
 
         ledger = self._replace(nfev=self.nfev + rows.live.sum(dtype=np.int32), steps=self.steps + 1)
         ledger = if_needed(
@@ -91,11 +101,12 @@ class Ledger(NamedTuple):
         x, curvature = rows.take(row[None])[0], take(outputs.curvature, row // rows.per_point)
         if task.space.x0 is not None:
             may_tie = feasible & (self.violation(task) == 0) & ~(values[row] <= target)
-            improved = if_needed(may_tie, lambda: self._yields_to(task, x, values[row], curvature), improved)
+            improved = if_needed(may_tie, lambda: self._yields_to(task, x, value, curvature), improved)
 
         def moved() -> Ledger:
             found = ledger._replace(x=x, value=values[row], maxcv=maxcv[row], aux=take(outputs.aux, row))
             found = found._replace(fresh_value=np.nan)
+            found = found._replace(shaving=shaving)
             if self.spans is not None and curvature is not None:
                 found = found._replace(spans=spans_at(x, found.value, curvature))
             distance, value = distance_beyond(task.space, x), xp.where(feasible, found.value, np.inf)
@@ -128,7 +139,26 @@ class Ledger(NamedTuple):
         return violation(task, self.value, self.maxcv)
 
     def best(self, task: Task) -> Point:
-        return Point(self.x, self.value, self.violation(task))
+        due = 0 if self.shaving is None else charge(self.shaving.violations, self.shaving.prices)
+        return Point(self.x, self.value + due, self.violation(task))
+
+    def _challenger(
+        self, task: Task, rows: Rows, outputs: Outputs, violations: Array, target: Array, prices: Any
+    ) -> tuple[Array, Array, Shaving]:
+        """The best row under constraints, its value with its charge less that of the best point, and its account."""
+        xp, values, old = task.xp, outputs.value, self.shaving
+        excess = violations_of(task, outputs.constraints)
+        prices = old.prices[None] if prices is None else prices
+        prices = xp.repeat(prices, len(values) // len(prices), axis=0)
+        is_start = (xp.arange(len(values)) < task.space.start_count) & (self.nfev == 0) & (violations == 0)
+        ceiling = xp.minimum(old.ceiling, xp.where(is_start, values, np.inf).min())
+        is_charged = (violations == 0) & ~(values <= target)
+        charged = values + xp.where(is_charged, xp.where(values > ceiling, np.inf, charge(excess, prices)), 0)
+        row = best_row(charged, violations)
+        # The best point may have come without derivatives, so its neighbour's prices are the better ones.
+        is_near = are_same(task.space, rows.take(row[None])[0], self.x)
+        value = charged[row] - charge(old.violations, xp.where(is_near, prices[row], old.prices))
+        return row, value, Shaving(excess[row], prices[row], ceiling)
 
     def _seen(self, rows: Rows, values: Array, maxcv: Array, row: Array) -> "Ledger":
         """With whether the batch has shown any value but the first."""
@@ -170,7 +200,7 @@ class Ledger(NamedTuple):
         row = self.history_row + opens
         return self._replace(
             history_nfev=put(self.history_nfev, row, self.nfev),
-            history_value=put(self.history_value, row, self.value),
+            history_value=put(self.history_value, row, self.value).clip(min=self.value),
             history_row=row,
             history_closes=select(opens, self.nfev + self.nfev // 8, self.history_closes),
         )

@@ -7,6 +7,7 @@ from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.rows import is_shortened
 from jaxglob.local.lagrangian import AugmentedLagrangian
 from jaxglob.local.solver import ABANDONED, CONVERGED, SEARCHING, Lane, LocalSolver, Zoom
+from jaxglob.local.sqp import SequentialQuadratic
 
 MISMATCH = 30
 """Empirical. A search goes on with new lengths if one of those at its end differs from its own by this factor."""
@@ -18,13 +19,15 @@ class Lanes(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, solver: LocalSolver) -> "Lanes":
-        """Lanes of `solver`, inside an augmented Lagrangian if the task has constraints."""
-        needs_wrapping = task.constrained and not isinstance(solver, AugmentedLagrangian)
+        """Lanes of `solver`, inside an augmented Lagrangian if the task has constraints that it would not heed."""
+        needs_wrapping = task.constrained and not isinstance(
+            solver, AugmentedLagrangian | SequentialQuadratic
+        )
         return cls(task, AugmentedLagrangian(solver=solver) if needs_wrapping else solver)
 
     def inner(self, lanes: Lane) -> Lane:
-        """The lanes as the given solver knows them. Under constraints their values are those of the merit."""
-        return lanes.memory.inner if self.task.constrained else lanes
+        """The lanes as the given solver knows them. In an augmented Lagrangian their values are the merit's."""
+        return lanes.memory.inner if isinstance(self.solver, AugmentedLagrangian) else lanes
 
     def start(self, x: Array) -> Lane:
         x = self.task.space.project(x.astype(self.task.space.dtype))

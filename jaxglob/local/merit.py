@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxglob.backend import Array, dot, matvec, on_rows, select, vecmat, while_loop
 from jaxglob.engine.protocol import Reply, Task
+from jaxglob.engine.shaving import violations_of
 from jaxglob.local.solver import free_variables
 
 
@@ -84,8 +85,7 @@ class Merit(NamedTuple):
         return (point.constraints + self.margins) / self.units
 
     def violations(self, task: Task, point: Reply) -> Array:
-        scaled = self.scaled(point)
-        return task.xp.where(task.equality, abs(scaled), task.xp.maximum(scaled, 0))
+        return violations_of(task, self.scaled(point))
 
     def residual(self, task: Task, point: Reply) -> Array:
         """Zero when the point is feasible and only active constraints have multipliers."""

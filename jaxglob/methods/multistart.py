@@ -12,7 +12,7 @@ from jaxglob.engine.options import option
 from jaxglob.engine.protocol import FINISHED, Decide, Evaluate, Method, Query, Reply, Report, Stage, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.engine.tally import Tally, counted_values, level_of
-from jaxglob.local.default import default_solver
+from jaxglob.local.default import suited
 from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching, trials
 from jaxglob.local.quasi_newton import QuasiNewton
 from jaxglob.local.solver import Lane, LocalSolver
@@ -130,9 +130,7 @@ class Multistart(Method):
         return space.with_starts(space.spread(unit, numbers), numbers)
 
     def _lanes(self, task: Task) -> Lanes:
-        if task.least_squares and type(self.local) is QuasiNewton:
-            return Lanes.of(task, default_solver(task, self.local.first_step))
-        return Lanes.of(task, self.local)
+        return Lanes.of(task, suited(task, self.local))
 
 
 def _tallied(task: Task, state: State) -> State:

@@ -1,6 +1,5 @@
 """The user's pytree of variables, and the flat vector that the methods see."""
 
-import functools
 import math
 from collections.abc import Collection, Iterable
 from types import ModuleType
@@ -172,8 +171,3 @@ class Layout(NamedTuple):
                 return f"x{jax.tree_util.keystr(path)}{''.join(steps)}"
             index -= math.prod(shape)
         raise IndexError(index)
-
-
-@functools.lru_cache(maxsize=256)
-def flat_layout(size: int) -> Layout:
-    return Layout.of(np.broadcast_to(0.0, size))

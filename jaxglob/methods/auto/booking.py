@@ -69,12 +69,14 @@ def booked(
     minima, is_replaced = findings.minima.add_tracking(
         space, descents.lanes.x, xp.where(descents.has_ended, minimum_values(descents.lanes), np.inf)
     )
+    # An infeasible start may lie below its end. The distance between their values is a scale all the same.
+    heights = xp.maximum(starts.value, ends.value + (ends.value - starts.value))
     after = findings._replace(
         best=select(is_record, ends.best(), best),
         minima=minima,
         found_at=select(is_gain, findings.work, findings.found_at),
         lowest_start=xp.minimum(
-            findings.lowest_start, xp.where(is_fresh & has_descended, starts.value, np.inf).min()
+            findings.lowest_start, xp.where(is_fresh & has_descended, heights, np.inf).min()
         ),
         evidence=select(is_gain, evidence._replace(confirmations=0, is_rough=is_rough), evidence),
     )

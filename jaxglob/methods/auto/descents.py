@@ -9,7 +9,7 @@ from jaxglob.backend import Array, if_needed, on_rows, select, take
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.ranking import Point
 from jaxglob.local.default import default_solver
-from jaxglob.local.lanes import Lanes, abandon, searching
+from jaxglob.local.lanes import Lanes, abandon, minimum_values, searching
 from jaxglob.local.solver import CONVERGED, Lane
 from jaxglob.methods.auto.flights import Flights
 from jaxglob.methods.auto.proposer import Starts
@@ -17,6 +17,7 @@ from jaxglob.methods.auto.proposer import Starts
 # Empirical, and free of units. A descent is futile when it
 HOPELESS = 1e-3  # twice in a row promises less than this share of its gap to the minimum that it must beat,
 CRAWLING = 0.1  # or closes less than this share of the gap in a window of steps.
+BESIDE = 0.02  # A share of each variable's length.
 
 
 class Descents(NamedTuple):
@@ -132,8 +133,11 @@ class Descents(NamedTuple):
 
     def ends(self) -> Point:
         """Where the gradient is NaN a descent gets nowhere, but its start still counts."""
-        reached = self.lanes.points()
-        return select(self.starts.beats(reached), self.starts, reached).only(self.has_ended)
+        lanes, reached = self.lanes, self.lanes.points()
+        # A start right beside a minimum can be lower only by using the tolerance of the constraints.
+        is_beside = (abs(self.starts.x - lanes.x) < BESIDE * lanes.zoom.length).all(axis=1)
+        is_shaved = is_beside & (minimum_values(lanes) < np.inf)
+        return select(self.starts.beats(reached) & ~is_shaved, self.starts, reached).only(self.has_ended)
 
 
 def is_noisy(task: Task, least_step: Array) -> Array:

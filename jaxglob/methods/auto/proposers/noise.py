@@ -62,7 +62,7 @@ class NoiseProbe(Proposer):
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
         xp, space = turn.task.xp, turn.task.space
         value = xp.where(reply.live[0], reply.value[0], self.centre.value)
-        rises = xp.append(0, reply.value[1:7] - value)
+        rises = xp.append(xp.zeros_like(value), reply.value[1:7] - value)
         # For independent errors, the mean size of a third difference is 3.6 deviations.
         deviation = abs(xp.diff(rises[:5], 3)).mean() / 3.6
         curvature = abs(rises[6] - 2 * rises[5]) / (FAR**2 * xp.maximum(0.58 * space.continuous.sum(), 1e-3))

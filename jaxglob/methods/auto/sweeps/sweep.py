@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, namespace
+from jaxglob.backend import Array, namespace, put
 from jaxglob.engine.protocol import Reply, Task
 
 ROWS = 16
@@ -126,12 +126,14 @@ class Peaks(NamedTuple):
     def led_by(self, place: Array) -> "Peaks":
         xp = namespace(self.scores)
         return self._replace(
-            places=xp.append(place, self.places[:-1]), scores=xp.append(-np.inf, self.scores[:-1])
+            places=put(xp.roll(self.places, 1), 0, place), scores=put(xp.roll(self.scores, 1), 0, -np.inf)
         )
 
     def without_best(self) -> "Peaks":
         xp = namespace(self.scores)
-        return self._replace(places=xp.append(self.places[1:], 0), scores=xp.append(self.scores[1:], np.inf))
+        return self._replace(
+            places=put(xp.roll(self.places, -1), -1, 0), scores=put(xp.roll(self.scores, -1), -1, np.inf)
+        )
 
 
 def _turning(reply: Reply, x: Array, slopes: Array, easing: Array) -> tuple[Array, Array]:
