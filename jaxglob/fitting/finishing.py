@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxglob.api.preparing import Call
 from jaxglob.checkpoint.resuming import stored_count
-from jaxglob.engine.result import Result
+from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import NO_BUDGET
 from jaxglob.fitting import linearising
 from jaxglob.fitting.assessing import Assessment, Solution, assess, placed_like, unknown
@@ -89,6 +89,7 @@ class Finish:
             output, found, calls, added = (
                 self._in_python(solution, result) if xp is np else self._in_trace(solution)
             )
+            status = xp.asarray(result.status)
             has_stalled = solution.has_converged & solution.is_wanted & found.is_far
             added |= {
                 "status": xp.where(has_stalled, int(Status.STALLED), status).astype(status.dtype),

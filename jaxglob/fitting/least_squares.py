@@ -149,10 +149,10 @@ def _refuse_negative_counts(fun: Any, x: Any, args: Any) -> None:
 
 def _method(method: Any, constraints: Any) -> Any:
     """The default method has a form of its own for a fit, whose scans cannot follow constraints."""
-    is_default = type(method) is Auto or (isinstance(method, str) and method.lower() == "auto")
-    if not is_default or read_constraints(constraints)[0] or getattr(method, "moves", ()):
+    is_named = isinstance(method, str) and method.lower() == "auto"
+    if not (is_named or (type(method) is Auto and not method.moves)) or read_constraints(constraints)[0]:
         return method
-    return _DEFAULT if isinstance(method, str) else AutoFit(lanes=method.lanes, patience=method.patience)
+    return _DEFAULT if is_named else AutoFit(lanes=method.lanes, patience=method.patience)
 
 
 def _refuse_scipys(options: dict[str, Any]) -> None:

@@ -73,7 +73,7 @@ def _has_complex_waves(jaxpr: Jaxpr) -> bool:
     if any(each.primitive.name in ("scan", "while", "cond") or each.effects for each in equations):
         return False
     return any(
-        each.primitive is jax.lax.exp_p and each.outvars[0].aval.dtype.kind == "c" for each in equations
+        each.primitive is jax.lax.exp_p and jnp.iscomplexobj(each.outvars[0].aval) for each in equations
     )
 
 

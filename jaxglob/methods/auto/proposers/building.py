@@ -2,11 +2,12 @@
 
 All terms are switched off. The one that gains most among many random shapes is switched on, and those that are on are
 refitted, until all are. Then the term that is missed least is switched off and added anew, for as long as that gains.
-A random start seldom has more than a few terms
-in the right places, and a strong term that is wrong hides the weak ones.
+A random start seldom has more than a few terms in the right places, and a strong term that is wrong hides the
+weak ones.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import numpy as np
@@ -247,7 +248,7 @@ class BuildingSums(Building):
         )
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
-        build = super().tell
+        build: Callable[[Turn, Reply], tuple[Self, Array]] = super().tell
 
         def look() -> tuple[Self, Array]:
             heights = self.heights.told(turn.task, reply)
