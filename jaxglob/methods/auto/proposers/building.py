@@ -7,8 +7,8 @@ weak ones.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import ClassVar, Self
+import functools
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -248,13 +248,12 @@ class BuildingSums(Building):
         )
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
-        build: Callable[[Turn, Reply], tuple[Self, Array]] = super().tell
-
         def look() -> tuple[Self, Array]:
             heights = self.heights.told(turn.task, reply)
             return self.replace(heights=heights), heights.is_complete
 
-        return cond(self.heights.is_complete, lambda: build(turn, reply), look)
+        build: Any = functools.partial(super().tell, turn, reply)
+        return cond(self.heights.is_complete, build, look)
 
     def summands(self, task: Task, findings: Findings) -> Summands:
         return self.heights.summands
