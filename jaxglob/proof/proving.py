@@ -17,7 +17,7 @@ from jaxglob.api.minimize import minimize
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call
 from jaxglob.api.watching import read_max_time, refuse_transformations
-from jaxglob.fitting.losses import Residuals
+from jaxglob.fitting.noise import Noise
 from jaxglob.fitting.printing import variable_name
 from jaxglob.model.context import own_settings
 from jaxglob.model.programs import trace
@@ -34,7 +34,7 @@ _ADVICE = {
     "constraints": "A proof covers a box and nothing else. If the best point of the box keeps your constraints, "
     "it is also the best that does.",
     "noise": "Leave it out for 'common' and 'known', which do not change the sum of squares. No other is covered.",
-    "priors": "Return each as one more residual, (value - mean) / width.",
+    "priors": "Divide the residuals by the noise, and return each prior as one more, (value - mean) / width.",
     "start_region starts method jac max_evals target batch_size devices callback checkpoint loop": (
         "Give it to least_squares, and then pass that fit's x to prove as x0."
     ),
@@ -103,7 +103,7 @@ def prove(
         "has_aux": has_aux,
     }
     run = functools.partial(_prove, float(gap), read_max_time(max_time), key, bool(progress))
-    objective = SumOfSquares(fun, Residuals.read(loss, f_scale))
+    objective = SumOfSquares(fun, Noise.read(loss, f_scale))
     return in_precision(run, objective, _widened(x0), **(minimize.__kwdefaults__ or {}) | options)
 
 
