@@ -11,8 +11,8 @@ import jaxglob
 from jaxglob import Equality, Inequality, Status
 from jaxglob.engine.protocol import Task
 from jaxglob.local import interior_point
+from jaxglob.local.damped_bfgs import Hessian, Secant
 from jaxglob.local.default import default_solver
-from jaxglob.local.hessian import Hessian, Secant
 from jaxglob.local.sqp import SequentialQuadratic
 from jaxglob.problem.constraints import constraint_rows, read_constraints
 from jaxglob.problem.space import Space

@@ -116,13 +116,14 @@ def working_bytes(fun, size, **options):
 
 
 @pytest.mark.crossing
-def test_batch_size_caps_the_memory():
+def test_batch_size_caps_the_memory(accelerator):
+    """A CPU evaluates so heavy a function point by point in any case."""
+
     def heavy(x):
-        """A heavier one would be evaluated point by point in any case."""
-        field = jnp.sin(x[0] * jnp.arange(24.0)[:, None] + x[1] * jnp.arange(24.0)[None])
+        field = jnp.sin(x[0] * jnp.arange(36.0)[:, None] + x[1] * jnp.arange(36.0)[None])
         return jnp.sum((field @ field) ** 2)
 
-    one_field = 8 * 24**2
+    one_field = 8 * 36**2
     method = Guesses(batch=64)
     assert working_bytes(heavy, 2, method=method) > 64 * one_field
     assert working_bytes(heavy, 2, method=method, batch_size=2) < 16 * one_field

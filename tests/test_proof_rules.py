@@ -14,10 +14,10 @@ from jax import lax
 from jaxglob.proof import elementary
 from jaxglob.proof.affine import middle_and_radius
 from jaxglob.proof.backward import propagate
-from jaxglob.proof.bounding import bound_boxes
 from jaxglob.proof.expanding import expand
 from jaxglob.proof.intervals import Interval
 from jaxglob.proof.reading import read
+from jaxglob.proof.survivors import bound_boxes
 
 mp = mpmath.mp.clone()
 mp.prec = 250

@@ -117,7 +117,9 @@ def test_a_checkpoint_gives_the_evidence_that_its_release_gave(tmp_path):
     now = make.solve("32f8fb6-auto-long", checkpoint=copy_of("32f8fb6-auto-long", tmp_path))
     # The method confirms a result only after checks of its own, which that release did not make.
     verdict = dict.fromkeys(("confirmed", "message"))
-    assert now.to_dict() | verdict == then.to_dict() | verdict
+    assert now.to_dict() | verdict == then.to_dict() | verdict | {
+        "info": then.to_dict()["info"] | {"singular": 0}
+    }
     assert "37 of 151 independent searches" in then.message and "37 of 151" in now.message
     assert make.solve("32f8fb6-auto-long", checkpoint=tmp_path / "run.npz", max_evals=None).confirmed
 

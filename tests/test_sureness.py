@@ -23,7 +23,7 @@ def test_searches_that_agree_confirm_the_result():
     assert hits[0] >= 3 and hits[1] >= 1 and not hits[2:].any() and hits.sum() <= searches
     assert result.message.endswith(f" {hits[0]} of {searches} independent searches reached the best value.")
     assert "confirmed: True" in repr(result) and "hits" not in repr(result)
-    assert result.to_dict()["info"] == {"searches": searches, "hits": hits[:2].tolist()}
+    assert result.to_dict()["info"] == {"searches": searches, "hits": hits[:2].tolist(), "singular": 0}
     assert result.to_dict()["confirmed"] is True and not any(name[0] == "_" for name in result.to_dict())
 
 

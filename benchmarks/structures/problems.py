@@ -33,7 +33,7 @@ def cluster(atoms: int, pair: Callable[[jax.Array], jax.Array], density: float, 
 
     def energy(x: jax.Array) -> jax.Array:
         eye = np.eye(atoms)
-        return jnp.sum((1 - eye) * pair(sum((c[:, None] - c) ** 2 for c in x.T) + eye)) / 2
+        return jnp.sum((1 - eye) * pair(sum((c[:, None] - c[None]) ** 2 for c in x.T) + eye)) / 2
 
     half = np.full((atoms, 3), (atoms / density) ** (1 / 3) / 2)
     return Structure(energy, -half, half, False, least + 1e-4, 0.38, 0.8)
@@ -90,7 +90,7 @@ def means(count: int, dimension: int, apart: float) -> Structure:
 
     def squares(x: jax.Array) -> jax.Array:
         return jnp.sum(
-            jnp.min(sum((p[:, None] - c) ** 2 for p, c in zip(points.T, x.T, strict=True)), axis=1)
+            jnp.min(sum((p[:, None] - c[None]) ** 2 for p, c in zip(points.T, x.T, strict=True)), axis=1)
         )
 
     return Structure(squares, 0 * centres, 0 * centres + 1, True, least + 1e-5, apart, apart**2)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.engine.moves import UsersMove
 from jaxglob.engine.protocol import Method
 from jaxglob.engine.settings import NO_BUDGET, Plan, Settings
+from jaxglob.engine.users_moves import UsersMove
 from jaxglob.methods import METHODS
 from jaxglob.methods.auto import Auto
 from jaxglob.model.allowance import UNSEEN_CALLS

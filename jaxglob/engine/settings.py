@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxglob.engine.moves import UsersMove
-from jaxglob.problem.table import Table
+from jaxglob.engine.users_moves import UsersMove
+from jaxglob.problem.row_table import Table
 from jaxglob.problem.variables import Variables
 
 NO_BUDGET = 1_900_000_000

@@ -154,7 +154,7 @@ def assess(
     slope = constant(product(pulls, basis.image, xp), xp)
     gain = xp.sum(slope**2)
     # With differences such directions are their errors.
-    faint = basis.faint * (slopes is None)
+    faint = basis.faint * float(slopes is None)
     faint_slope = constant(
         product(pulls, product(xp.where(is_free(roles)[None], jacobian, 0), faint, xp), xp), xp
     )

@@ -86,7 +86,7 @@ def _uncertainty(call: Call) -> Uncertainty:
 
 def has_hessian(call: Call) -> bool:
     x = jax.ShapeDtypeStruct((call.functions.layout.size,), call.functions.dtype)
-    return call.model is not None and _twice_differentiated(call.model, call.inputs, x) is not None
+    return call.model is not None and _twice_differentiated(call.model.first_try, call.inputs, x) is not None
 
 
 def check_memory(call: Call) -> None:

@@ -9,7 +9,7 @@ from jaxglob.backend import Array, dot, on_rows, select
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.shaving import violations_of
-from jaxglob.local.hessian import Hessian, Secant
+from jaxglob.local.damped_bfgs import Hessian, Secant
 from jaxglob.local.quasi_newton import RESOLUTION
 from jaxglob.local.solver import Lane, LocalSolver, status_of
 from jaxglob.local.subproblem import Linearisation, Plan, planned

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxglob.problem.table import Piece, Table
+from jaxglob.problem.row_table import Piece, Table
 
 CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "remat2")
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.proof.bounding import bound_boxes
 from jaxglob.proof.intervals import TINY, Interval
+from jaxglob.proof.survivors import bound_boxes
 from jaxglob.proof.tape import Tape
 
 BOX_BYTES, WORK_BYTES = 2**28, 2**28

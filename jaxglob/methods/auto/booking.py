@@ -18,7 +18,7 @@ from jaxglob.problem.space import Space
 RETURNING, NEAR = 0.1, 0.02
 """A descent has all but reached a minimum with this share of its way there left, if it is this near."""
 KINK = 0.01  # A descent ends at a kink if its last slope across the region is this share of its whole fall.
-NEARLY_EQUAL, RISES = 1e-4, 100
+NEARLY_EQUAL = 1e-4
 CLEAR_GAIN = 0.03  # As a share of how much higher the walk's moves usually end.
 MOST_WINDOWS, MOST_STEPS_IF_STRUCTURED = 60, 1500
 
@@ -85,7 +85,7 @@ def booked(
     if findings.vetting is not None:
         # Starts may lie many decades above the differences that matter near the minimum.
         level = xp.minimum(
-            level, xp.maximum(NEARLY_EQUAL * abs(after.best.value), RISES * findings.vetting.rise)
+            level, xp.maximum(NEARLY_EQUAL * abs(after.best.value), findings.vetting.resolution)
         )
     is_new = after.best_value < tally.floor
     tally = tally._replace(is_derived=select(is_new, ~is_fresh[row], tally.is_derived))

@@ -151,6 +151,9 @@ class Auto(Scheduler):
     def judged(self, task: Task, state: State) -> State:
         findings, lanes, has_waited = state.findings, state.descents.lanes, self._has_waited(task, state, 1)
         is_polishing = (searching(lanes) & lanes.points().beats(findings.best)).any()
+        if findings.vetting is not None:
+            # There is no end to the descents on their way to a pole.
+            is_polishing &= findings.vetting.singular == 0
         is_owed = task.xp.asarray([each.is_owed(task, findings) for each in state.team.members]).any()
         is_content = has_waited & ~is_owed
         if self.patience is not None:

@@ -22,14 +22,16 @@ NUDGES, ROUNDINGS = (1, 3, 10), 16
 LEAST_JUMP = 1e-4  # As a share of the size of the values.
 SHARPEST_ROOT = 0.2  # At a cusp the value rises as a root of the distance, with at least this power.
 SHEER = 0.5
+CLEAR = 100  # Once a record has failed, a gain must be so many times the jump.
+RISES = 100  # The resolution, as a multiple of how much higher the function is a short way back.
 STEEP = 100  # A slope over one length, as a multiple of the value.
 
 
 class Vetting(NamedTuple):
     passed: Array = np.inf
     """The value of the last record that has. The next three fields describe it."""
-    rise: Array = np.inf
-    """How much higher the function is a short way back."""
+    resolution: Array = np.inf
+    """Values that differ by this much are not the same minimum."""
     is_steep: Array = False
     is_unattained: Array = False
     """Whether the function goes on falling steeply there, and whether it does so ever more slowly, without end."""
@@ -63,7 +65,8 @@ def ask(task: Task, findings: Findings, descents: Descents) -> tuple[Findings, Q
     ends, vouches = descents.ends(), ~has_doubts(findings, descents)
     row = best_row(ends.value, ends.violation)
     x = select(vouches, findings.best.x, ends.x[row])
-    points, is_needed = _probes(task, descents.starts.x[row], x, descents.lanes.zoom.length[row])
+    start, length = descents.starts.x[row], descents.lanes.zoom.length[row]
+    points, is_needed = _probes(task, start, x, length, findings.vetting.singular > 0)
     live = select(vouches, np.arange(len(points)) == AGAIN, is_needed)
     return findings._replace(vetting=findings.vetting._replace(vouches=vouches)), Query(points, live)
 
@@ -78,13 +81,17 @@ def tell(task: Task, findings: Findings, descents: Descents, reply: Reply) -> tu
     return findings._replace(vetting=new), descents._replace(is_vacant=descents.is_vacant | has_failed)
 
 
-def _probes(task: Task, start: Array, x: Array, length: Array) -> tuple[Array, Array]:
+def _probes(task: Task, start: Array, x: Array, length: Array, is_wary: Array) -> tuple[Array, Array]:
     """With which of them are needed. The way back to the start is the likeliest to avoid a wall."""
     xp, space = task.xp, task.space
     way = space.offset(start, x) / length
-    way = select(way.any(), way, xp.cos(xp.arange(space.size, dtype=space.dtype))) * space.continuous
+    # A variable that has stayed where it was may be at a wall on either side, so at first it is left there.
+    uneven = xp.cos(xp.arange(space.size, dtype=space.dtype))
+    way = xp.where((way == 0) & (is_wary | ~way.any()), uneven * select(way.any(), abs(way).max(), 1), way)
+    way = way * space.continuous
     way = (way / abs(way).max(initial=np.finfo(space.dtype).tiny) + xp.sign(way) / 3) * length
     nudge = xp.sign(way) * xp.maximum(space.eps**0.75 * abs(way), ROUNDINGS * space.eps * abs(x))
+    nudge *= 1 + uneven / 2  # Or two atoms that coincide would move together.
     near = [x + sign * factor * nudge for sign in (1, -1) for factor in NUDGES]
 
     beyond = x - xp.clip(x, space.start_lower, space.start_upper)
@@ -105,9 +112,11 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
     )
     size, least = xp.maximum(depth, abs(value)), max(LEAST_JUMP, 30 * eps**0.5)
 
-    jump = xp.minimum(changes[BACK].max(), changes[ONWARD].max())
+    gain, is_wary = findings.best_value - end.value, old.singular > 0
+    jump = _jump(task, rises, changes, is_wary)
+    harmless = select(is_wary, xp.minimum(least * size, gain / CLEAR), least * size)
     at_a_cusp = (NUDGES[-1] * eps**0.5) ** SHARPEST_ROOT * changes[FAR_BACK]
-    does_jump = jump > xp.maximum(least * size, at_a_cusp)
+    does_jump = jump > xp.maximum(harmless, at_a_cusp)
     is_random = changes[AGAIN] > least * changes[BACK].max()
 
     # A descent may stall short of a pole. Nearly all of its fall then lies in the last bit of the way.
@@ -119,7 +128,23 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
 
     level = 100 * eps * size
     is_unattained = (rises[OUTWARD] <= level) & (rises[INWARD] > level)
+    # The gain that has just been made must stay visible.
+    coarsest = xp.maximum(findings.level, gain / 2)
     passed = old._replace(
-        passed=end.value, rise=changes[SHORT_WAY], is_steep=is_steep & is_sheer, is_unattained=is_unattained
+        passed=end.value,
+        resolution=xp.minimum(RISES * changes[SHORT_WAY], coarsest),
+        is_steep=is_steep & is_sheer,
+        is_unattained=is_unattained,
     )
     return select(is_singular, old._replace(singular=old.singular + 1), passed)
+
+
+def _jump(task: Task, rises: Array, changes: Array, is_wary: Array) -> Array:
+    """A wall on one side is no jump. But of the many false records that follow a first, some look so by chance."""
+    xp, back, onward = task.xp, changes[BACK].max(), changes[ONWARD].max()
+    has_two_sides = (rises[BACK].min() < np.inf) & (rises[ONWARD].min() < np.inf)
+    may_be_wall = has_two_sides & ~is_wary & ((back < onward) | (changes[FAR_BACK] > back / 2))
+    # Rounding error can also come in wider steps, mostly far outside the start region. A short way back is then lower.
+    is_suspect = (is_wary | (rises[INWARD] < np.inf)) & (not task.constrained)
+    dip = select(is_suspect, -xp.minimum(rises[SHORT_WAY], rises[FAR_BACK]), 0.0)
+    return xp.maximum(select(may_be_wall, xp.minimum(back, onward), xp.maximum(back, onward)), dip)

@@ -12,7 +12,7 @@ from jaxglob.methods.auto.effort import Claim
 from jaxglob.methods.auto.moves.hessians import Hessian
 from jaxglob.methods.auto.moves.move import Move, has_gradients_to_spare
 from jaxglob.methods.auto.proposer import Starts, Turn, Width
-from jaxglob.problem.table import distances
+from jaxglob.problem.row_table import distances
 
 # Empirical.
 PUSHES, RIVAL_ROWS, SITES = 4, 8, 16

@@ -13,7 +13,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.methods.auto.effort import Claim
 from jaxglob.methods.auto.moves.move import Move, has_points
 from jaxglob.methods.auto.proposer import Starts, Turn, Width
-from jaxglob.problem.table import distances
+from jaxglob.problem.row_table import distances
 
 # Empirical. Distances are in spacings: the median distance from a row to its nearest neighbour.
 TAKEN, TOUCHING, FELT = 0.8, 1.25, 1.35

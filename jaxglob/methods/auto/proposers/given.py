@@ -49,7 +49,9 @@ class Given(Proposer):
             space.with_starts(xp.tile(space.x0, (len(numbers), 1)), numbers),
             numbers < space.start_count,
         )
-        aside = min(space.eps**0.4, FURTHEST_ASIDE) * random.normal(turn.key, x.shape, space.dtype)
+        # Away from zero only the last digits may change, or a date would leave its peak.
+        shares = xp.where(x == 0, min(space.eps**0.4, FURTHEST_ASIDE), space.eps**0.8).astype(x.dtype)
+        aside = shares * random.normal(turn.key, x.shape, space.dtype)
         x = x + aside * space.length(x) * (space.continuous & (space.lower < x) & (x < space.upper))
         return self.replace(launched=self.launched + (chosen & turn.wanted).sum()), Starts(
             Point.unknown(x), chosen, True

@@ -15,7 +15,7 @@ from jaxglob.methods.auto.findings import Findings
 from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 
 # Empirical.
-MOST_VARIABLES, ROUNDS, MOST_STEPS = 16, 5, 4
+MOST_VARIABLES, ROUNDS, MOST_STEPS = 16, 7, 4
 FIRST_SHARE, LONGEST_STRETCH = 1e-6, 1e4
 NARROW = 1e-13
 """The sign of such a valley: values near the minimum are told apart at this share of the way down from the starts."""
