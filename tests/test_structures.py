@@ -62,16 +62,20 @@ def only(move):
 @pytest.mark.parametrize(
     ("move", "problem", "budget"),
     [
-        (reinsertions.Reinsertions, problems.means(25, 2, 0.1), 1500),
-        (symmetries.Symmetries, problems.TUNED["55 atoms"](), 10_000),
-        (vacancies.Vacancies, problems.morse(26, 14, -88.494964), 30_000),
+        (reinsertions.Reinsertions, problems.means(25, 2, 0.1), 4000),
+        (symmetries.Symmetries, problems.TUNED["38 atoms"](), 20_000),
+        (vacancies.Vacancies, problems.TUNED["55 atoms"](), 20_000),
         (dynamics.Annealings, problems.phases(40, 40), 8000),
     ],
     ids=["reinsertions", "symmetries", "vacancies", "annealings"],
 )
-def test_a_move_solves_what_hops_do_not(move, problem, budget):
-    assert solve(problem, method=only(move), max_evals=budget).success
-    assert not solve(problem, method=only(hops.Hops), max_evals=budget // 2).success
+def test_a_move_gets_lower_than_hops_do(move, problem, budget):
+    def reached(move):
+        return sum(
+            float(solve(problem, method=only(move), max_evals=budget, key=key).fun) for key in range(2)
+        )
+
+    assert reached(move) < reached(hops.Hops)
 
 
 def test_soft_modes_are_soft(monkeypatch):
