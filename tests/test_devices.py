@@ -121,7 +121,7 @@ def test_batch_size_caps_the_memory(accelerator):
 
     def heavy(x):
         field = jnp.sin(x[0] * jnp.arange(36.0)[:, None] + x[1] * jnp.arange(36.0)[None])
-        return jnp.sum((field @ field) ** 2)
+        return jnp.sum(jnp.sort(field)[:, 0])  # XLA cannot fuse a sort away.
 
     one_field = 8 * 36**2
     method = Guesses(batch=64)

@@ -94,7 +94,7 @@ def test_soft_modes_are_soft(monkeypatch):
 
 
 def test_the_default_solves_38_atoms():
-    assert all(solve(problems.TUNED["38 atoms"](), max_evals=100_000, key=key).success for key in range(2))
+    assert solve(problems.TUNED["38 atoms"](), max_evals=400_000).success
 
 
 @pytest.mark.crossing

@@ -4,13 +4,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxglob.backend import Array, select, when
+from jaxglob.backend import Array, select, take, when
 from jaxglob.engine import random
 from jaxglob.engine.protocol import Task
-from jaxglob.engine.ranking import Point
+from jaxglob.engine.ranking import Point, best_row
 from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.findings import Ends, Findings
-from jaxglob.methods.auto.proposer import Proposer, Starts, Turn
+from jaxglob.methods.auto.proposer import Proposer, Starts, Turn, Width
 from jaxglob.methods.auto.walker import LEAST_GAIN
 
 # Empirical.
@@ -60,6 +60,13 @@ class Walking(Proposer):
 
     evaluates: ClassVar = False
 
+    spares: Point
+    """For each lane, the last fresh minimum that no walk has begun at. With many variables they come in rare bursts."""
+
+    @classmethod
+    def begin(cls, task: Task, width: Width, key: Array) -> Self:
+        return cls(Point.unknown(task.xp.tile(task.space.start_lower, (width.lanes, 1))))
+
     def learn(self, turn: Turn, ends: Ends) -> tuple[Self, Findings]:
         task, findings, walker = turn.task, turn.findings, turn.findings.walker
         # A move that an earlier walk set off would pull this one into the old funnel.
@@ -71,19 +78,21 @@ class Walking(Proposer):
 
         walker = when(is_of_walk.any(), step, walker)
         patience = LEAST_PATIENCE + min(task.space.size, 100) + walker.age + 2 * turn.width.least
-        fresh = ends.is_independent & (ends.points.value < np.inf)
+        spares = select(ends.is_independent, ends.points, self.spares.only(np.bool_(is_structured(task))))
         findings = findings._replace(walker=walker)
-        findings = when(
-            (walker.stalled > patience) & fresh.any(), lambda: _anew(task, findings, ends), findings
-        )
+        is_due = (walker.stalled > patience) & (spares.value < np.inf).any()
+        findings, spares = when(is_due, lambda: _anew(task, findings, spares), (findings, spares))
         at_best = walker.anew(findings.best, np.False_)._replace(age=walker.age * is_of_walk[ends.row])
-        return self, findings._replace(walker=select(ends.is_elsewhere, at_best, findings.walker))
+        walker = select(ends.is_elsewhere, at_best, findings.walker)
+        return self.replace(spares=spares), findings._replace(walker=walker)
 
 
-def _anew(task: Task, findings: Findings, ends: Ends) -> Findings:
+def _anew(task: Task, findings: Findings, spares: Point) -> tuple[Findings, Point]:
     """Where single descents never arrive, whole walks are the independent searches."""
     walker = findings.walker
     if is_structured(task):
         end = walker.point._replace(value=walker.lowest).as_batch()
         findings = findings.counting(task, end.only(walker.is_independent[None]))
-    return findings._replace(walker=walker.anew(ends.lowest(ends.is_independent), np.True_))
+    row = best_row(spares.value, spares.violation)
+    walker = walker.anew(take(spares, row), np.True_)
+    return findings._replace(walker=walker), spares.only(np.arange(len(spares.x)) != row)
