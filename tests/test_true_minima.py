@@ -17,8 +17,9 @@ def listed(result):
     return np.asarray(result.minima.fun)[: int(result.minima.count)]
 
 
+@pytest.mark.parametrize("key", range(3))
 @jax.numpy_dtype_promotion("standard")
-def test_rounding_error_is_not_taken_for_a_minimum():
+def test_rounding_error_is_not_taken_for_a_minimum(key):
     counts = np.random.default_rng(0).binomial(10, 0.4, 60) * 1.0
 
     def negative_binomial(p):
@@ -28,7 +29,10 @@ def test_rounding_error_is_not_taken_for_a_minimum():
 
     # The counts vary less than Poisson's, so that limit is the least value.
     least = -scipy.stats.poisson.logpmf(counts, counts.mean()).sum()
-    assert minimize(negative_binomial, [1.0, 1.0]).fun == pytest.approx(least, abs=0.05)
+    result = minimize(
+        negative_binomial, [1.0, 1.0], key=key, method=jaxglob.Auto(patience=1), max_evals=300_000
+    )
+    assert result.fun == pytest.approx(least, abs=0.05) and result.status == Status.CONVERGED
 
 
 def test_a_collapsing_component_is_not_followed_for_long():

@@ -18,7 +18,7 @@ from jaxglob.problem.space import Space
 RETURNING, NEAR = 0.1, 0.02
 """A descent has all but reached a minimum with this share of its way there left, if it is this near."""
 KINK = 0.01  # A descent ends at a kink if its last slope across the region is this share of its whole fall.
-NEARLY_EQUAL = 1e-4
+NEARLY_EQUAL, NEGLIGIBLE_IF_WARY = 1e-4, 0.01
 CLEAR_GAIN = 0.03  # As a share of how much higher the walk's moves usually end.
 MOST_WINDOWS, MOST_STEPS_IF_STRUCTURED = 60, 1500
 
@@ -64,7 +64,7 @@ def booked(
     is_elsewhere = is_record & ~is_at_best[row]
     # Where nothing can descend, the values have no scale, and the distance moved must tell.
     has_moved = (abs(space.offset(found.x, best.x)) > NEGLIGIBLE * space.length(found.x)).any()
-    is_gain = is_elsewhere & found.beats(findings.bar(NEGLIGIBLE)) & ~is_check[row]
+    is_gain = is_elsewhere & found.beats(findings.bar(_negligible(findings))) & ~is_check[row]
     is_gain &= (findings.depth > 0) | has_moved | (best.violation > 0)
     minima, is_replaced = findings.minima.add_tracking(
         space, descents.lanes.x, xp.where(descents.has_ended, minimum_values(descents.lanes), np.inf)
@@ -108,6 +108,12 @@ def booked(
         is_rough=is_rough,
     )
     return after.counting(task, counted), outcome
+
+
+def _negligible(findings: Findings) -> Array:
+    """Rounding error that has shown itself would lengthen the search with one small gain after another."""
+    is_wary = np.False_ if findings.vetting is None else findings.vetting.singular > 0
+    return select(is_wary, NEGLIGIBLE_IF_WARY, NEGLIGIBLE)
 
 
 def has_reached(space: Space, start: Array, x: Array, goal: Array, length: Array, share: float) -> Array:

@@ -119,7 +119,7 @@ class Auto(Scheduler):
 
     def first_findings(self, task: Task) -> Findings:
         findings = Findings.none(task)
-        own = {"vetting": Vetting()} if self.vets(task) else {"least_step": 0.0}
+        own = {"vetting": Vetting(findings.best.x)} if self.vets(task) else {"least_step": 0.0}
         return findings._replace(evidence=Evidence.none(task), walker=Walker(findings.best), **own)
 
     def has_met_noise(self, task: Task, state: State) -> Array:

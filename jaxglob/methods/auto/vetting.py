@@ -28,8 +28,10 @@ STEEP = 100  # A slope over one length, as a multiple of the value.
 
 
 class Vetting(NamedTuple):
+    failed: Array
+    """The place of the last record that has failed."""
     passed: Array = np.inf
-    """The value of the last record that has. The next three fields describe it."""
+    """The value of the last that has passed. The next three fields describe it."""
     resolution: Array = np.inf
     """Values that differ by this much are not the same minimum."""
     is_steep: Array = False
@@ -124,7 +126,10 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
     is_sheer = changes[FAR_BACK] > SHEER * xp.maximum(fall, size)
     is_steep = drop > STEEP * NUDGES[-1] * eps**0.75 * xp.maximum(fall, abs(end.value))
     is_plunging = is_steep & (drop > least * size) & (is_sheer | (end.value < value - STEEP * size))
-    is_singular = (does_jump | is_plunging) & ~is_random
+    # Where a search has run off into rounding error, some point would pass every test in the end.
+    to_failed, to_best = (abs((end.x - x) / task.space.scale).max() for x in (old.failed, findings.best.x))
+    is_tainted = is_wary & (rises[INWARD] < np.inf) & (findings.best_value < np.inf) & (to_failed < to_best)
+    is_singular = (does_jump | is_plunging | is_tainted) & ~is_random
 
     level = 100 * eps * size
     is_unattained = (rises[OUTWARD] <= level) & (rises[INWARD] > level)
@@ -136,7 +141,7 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
         is_steep=is_steep & is_sheer,
         is_unattained=is_unattained,
     )
-    return select(is_singular, old._replace(singular=old.singular + 1), passed)
+    return select(is_singular, old._replace(failed=end.x, singular=old.singular + 1), passed)
 
 
 def _jump(task: Task, rises: Array, changes: Array, is_wary: Array) -> Array:
