@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 
 import jaxglob
+from jaxglob import suites
 from jaxglob.proof import branching, proving
 from jaxglob.proof.branching import Tree
 from jaxglob.proof.reading import read
@@ -272,3 +273,39 @@ def test_bad_input_is_refused(options, cause):
 def test_it_is_refused_under_jit():
     with pytest.raises(TypeError, match=r"prove needs Python"):
         jax.jit(lambda: jaxglob.prove(wave, bounds=BOUNDS))()
+
+
+def ripples(x):
+    waves = jnp.cos(10 * jnp.log(np.arange(2.0, len(x) + 2) * x))
+    return [x / len(x) ** 0.5, jnp.sqrt(jnp.maximum(1 - jnp.prod(waves), 0))]
+
+
+def branin(x):
+    valley = x[1] - 5.1 / (4 * np.pi**2) * x[0] ** 2 + 5 / np.pi * x[0] - 6
+    return [valley, jnp.sqrt(10 + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x[0]))]
+
+
+def fractions(x):
+    terms = [12**0.5 + 0 * x[0], x[0], 1 / x[0], x[1] / x[0], 1 / (x[0] * x[1]), 10 / (x[0] * x[1]) ** 2]
+    return jnp.stack(terms) / 10**0.5
+
+
+AS_SQUARES = {
+    "p03": branin,
+    "p08": lambda x: [x[0] - 2 * x[1] - 7, 2 * x[0] + x[1] - 5],
+    "p12": fractions,
+    "p13": ripples,
+    "p16": ripples,
+}
+
+
+@pytest.mark.parametrize("name", AS_SQUARES)
+def test_the_recorded_minima_of_the_catalogue_are_proven(name):
+    problem, residuals = suites.get(name), AS_SQUARES[name]
+    point = problem.lower + 0.37 * (problem.upper - problem.lower)
+    squares = sum(jnp.sum(each**2) for each in residuals(point))
+    assert squares == pytest.approx(float(problem.fun(point, *problem.args)))
+    proof = jaxglob.prove(
+        residuals, problem.x_star, bounds=jaxglob.Bounds(problem.lower, problem.upper), gap=1e-4
+    )
+    assert proof.proven and proof.fun == pytest.approx(problem.f_star, rel=1e-6)
