@@ -63,11 +63,10 @@ def only(move):
     ("move", "problem", "budget"),
     [
         (reinsertions.Reinsertions, problems.means(25, 2, 0.1), 4000),
-        (symmetries.Symmetries, problems.TUNED["38 atoms"](), 20_000),
         (vacancies.Vacancies, problems.TUNED["55 atoms"](), 20_000),
         (dynamics.Annealings, problems.phases(40, 40), 8000),
     ],
-    ids=["reinsertions", "symmetries", "vacancies", "annealings"],
+    ids=["reinsertions", "vacancies", "annealings"],
 )
 def test_a_move_gets_lower_than_hops_do(move, problem, budget):
     def reached(move):
@@ -76,6 +75,24 @@ def test_a_move_gets_lower_than_hops_do(move, problem, budget):
         )
 
     assert reached(move) < reached(hops.Hops)
+
+
+def test_symmetric_starts_are_symmetric(monkeypatch):
+    starts, seen = symmetries.Symmetries.starts, []
+
+    def watched(self, turn):
+        move, given = starts(self, turn)
+        seen.extend(given.points.x[turn.wanted].reshape(-1, 13, 3))
+        return move, given
+
+    monkeypatch.setattr(symmetries.Symmetries, "starts", watched)
+    problem = problems.lennard_jones(13, -np.inf)
+    solve(problem, method=only(symmetries.Symmetries), max_evals=8000, loop="python")
+    assert len(seen) > 3
+    for rows in seen:
+        # Rows that a turn exchanges have the same distances to the others. At most seven lie on the axis.
+        spread = np.linalg.norm(rows[:, None] - rows[None], axis=2).sum(axis=1)
+        assert ((abs(spread[:, None] - spread[None]) < 0.02).sum(axis=1) > 1).sum() >= 6
 
 
 def test_soft_modes_are_soft(monkeypatch):

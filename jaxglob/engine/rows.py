@@ -135,8 +135,9 @@ def spans_at(x: Array, value: Array, curvature: Array) -> Array:
     xp, stiffness = namespace(x), diagonal(curvature)
     terms = stiffness * x * x
     is_felt = terms > 0
-    smaller = (is_felt[None] & (terms[None] < terms[:, None])).sum(axis=1)
-    size = xp.maximum(xp.where(2 * smaller < is_felt.sum(), terms, 0).max(), 2 * value)
+    smaller = (is_felt[..., None, :] & (terms[..., None, :] < terms[..., None])).sum(axis=-1)
+    median = xp.where(2 * smaller < is_felt.sum(axis=-1, keepdims=True), terms, 0).max(axis=-1)
+    size = xp.maximum(median, 2 * value)[..., None]
     # Large terms that cancel, as those of a line over dates do, need long steps to tell them apart.
     stands_alone = 2 * matvec(curvature, x) * x > terms
     is_offset = stands_alone & (terms > OFFSET**2 * size) & (size > 0) & (terms < xp.inf)

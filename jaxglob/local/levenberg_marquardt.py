@@ -8,6 +8,7 @@ from jaxglob.backend import Array, diagonal, dot, matvec, namespace, on_rows, se
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rounding import rounding_of_squares
+from jaxglob.engine.rows import spans_at
 from jaxglob.local import damped_step
 from jaxglob.local.solver import Lane, LocalSolver, free_variables, status_of
 
@@ -110,7 +111,8 @@ class LevenbergMarquardt(LocalSolver):
         xp, space, memory, is_first = task.xp, task.space, lane.memory, lane.value == np.inf
         old = Model(lane.x, xp.where(is_first, 0, lane.value), lane.gradient, memory.curvature)
         new = Model(reply.x, xp.where(reply.sound, reply.value, old.value), reply.gradient, reply.curvature)
-        accepted = reply.sound & (is_first | (new.value <= old.value))
+        is_repeat = (lane.steps == 1) & (reply.x == lane.x).all(axis=1)
+        accepted = reply.sound & (is_first | is_repeat | (new.value <= old.value))
         attempt = _attempt(task, memory, old, new)
         may_detour = (
             reply.sound
@@ -139,6 +141,11 @@ class LevenbergMarquardt(LocalSolver):
         size = xp.maximum(abs(here.x), 1e-4 * space.scale)
         is_still = (abs(proposal.trial - here.x) <= space.eps * size).all(axis=1)
         converged = is_still | (is_negligible & memory.was_negligible)
+        if task.gradient_cost > 1:
+            # The first differences in a date may overshoot its whole peak. The engine shortens the next ones.
+            is_doubted = (lane.steps == 0) & accepted & _has_offsets(new)
+            proposal = proposal._replace(trial=select(is_doubted, here.x, proposal.trial))
+            converged &= ~is_doubted
         # An augmented Lagrangian goes on from a converged search, which must then not be held by a tiny radius.
         memory = memory._replace(
             radius=xp.where(converged, 0, memory.radius),
@@ -159,6 +166,10 @@ class LevenbergMarquardt(LocalSolver):
             status=status_of(value == xp.inf, converged),
             memory=memory,
         )
+
+
+def _has_offsets(model: Model) -> Array:
+    return (spans_at(model.x, model.value, model.curvature) < np.inf).any(axis=1)
 
 
 def _attempt(task: Task, memory: Memory, old: Model, new: Model) -> Attempt:

@@ -46,6 +46,8 @@ class Chains(Proposer):
     followers: Array = 0
     arrivals: Array = 0
     """Whether it is some other than the best, how many such have set out for the best, and how many got there."""
+    has_many_basins: Array = False
+    """Whether any sweep has met them. One through a point at which a wave has no height does not."""
     spent: Array = 0
     running: Array = 0
 
@@ -88,7 +90,11 @@ class Chains(Proposer):
             return self.replace(reseating=reseating, usual=usual)
 
         told = when(self.reseating.is_sweeping, sweep, seated)
-        return told.replace(spent=self.spent + reply.live.sum()), ~told.reseating.is_sweeping
+        told = told.replace(
+            spent=self.spent + reply.live.sum(),
+            has_many_basins=self.has_many_basins | told.reseating.is_fine.any(),
+        )
+        return told, ~told.reseating.is_sweeping
 
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
         # The first steps of a descent on a narrow peak say little of where it will end, and rivals should be listed.
@@ -127,7 +133,7 @@ class Chains(Proposer):
 
     @property
     def _is_trusted(self) -> Array:
-        return self.reseating.is_fine.any() | (self.arrivals == self.followers)
+        return self.has_many_basins | (self.arrivals == self.followers)
 
     def _has_work(self, task: Task, findings: Findings) -> Array:
         allowed = select(findings.evidence.is_rough, task.allowance // PART_IF_ROUGH, task.allowance)
@@ -143,7 +149,7 @@ class Chains(Proposer):
         The exception is a function with many basins in just a few variables, as with a period. Only sweeps help there.
         With ripples in many variables, scans and hops do better, so the remaining sweeps wait for the end.
         """
-        fine = self.reseating.is_fine.sum()
+        fine = task.xp.maximum(self.reseating.is_fine.sum(), self.is_following & self.has_many_basins)
         has_periods = (fine == 1) | ((fine > 0) & (3 * fine <= task.space.size))
         has_share = (self.spent < findings.work) & (fine <= MOST_PERIODS)
         return findings.has_waited | ((has_periods | has_share) & ~findings.evidence.is_rough)
