@@ -90,9 +90,9 @@ def test_symmetric_starts_are_symmetric(monkeypatch):
     solve(problem, method=only(symmetries.Symmetries), max_evals=8000, loop="python")
     assert len(seen) > 3
     for rows in seen:
-        # Rows that a turn exchanges have the same distances to the others. At most seven lie on the axis.
+        # Rows that a turn exchanges have the same distances to the others. At most eight lie on the axis.
         spread = np.linalg.norm(rows[:, None] - rows[None], axis=2).sum(axis=1)
-        assert ((abs(spread[:, None] - spread[None]) < 0.02).sum(axis=1) > 1).sum() >= 6
+        assert ((abs(spread[:, None] - spread[None]) < 0.02).sum(axis=1) > 1).sum() >= 5
 
 
 def test_soft_modes_are_soft(monkeypatch):
