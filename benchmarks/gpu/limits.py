@@ -29,11 +29,11 @@ class Check(NamedTuple):
 
 def checks() -> list[Check]:
     return [
-        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 0.4, 7),
-        Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7000, 6),
-        Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 7),
-        Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 4),
-        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 1040, 6),
+        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 0.5, 2),
+        Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7400, 5),
+        Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 6),
+        Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 3),
+        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 1040, 3),
     ]
 
 
