@@ -65,10 +65,10 @@ def test_the_samples_keep_to_bounds_and_constraints_and_show_a_skew(monkeypatch)
 
 def test_a_black_box_gives_the_samples_of_the_batch_even_with_x64_off():
     with jax.enable_x64(False):
-        y = Y.copy()
+        t, y = T.copy(), Y.copy()  # Programs of other tests may hold float64 conversions of these.
         narrow = jax.jit(lambda x: x - y)
         assert narrow(0.0).dtype == np.float32
-        fit = fit_locally(args=(y,))
+        fit = fit_locally(lambda x, y: decay(t, *x) - y, args=(y,))
         wanted = fit.bootstrap(5, key=3)
         found = fit_locally(jaxglob.blackbox(lambda x: numpy_decay(T, *x) - Y)).bootstrap(5, key=3)
         assert not np.allclose(fit.bootstrap(5), wanted)

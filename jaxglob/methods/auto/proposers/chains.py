@@ -149,8 +149,9 @@ class Chains(Proposer):
         The exception is a function with many basins in just a few variables, as with a period. Only sweeps help there.
         With ripples in many variables, scans and hops do better, so the remaining sweeps wait for the end.
         """
-        fine = task.xp.maximum(self.reseating.is_fine.sum(), self.is_following & self.has_many_basins)
+        fine = self.reseating.is_fine.sum()
         has_periods = (fine == 1) | ((fine > 0) & (3 * fine <= task.space.size))
+        has_periods |= (fine == 0) & self.is_following & self.has_many_basins
         has_share = (self.spent < findings.work) & (fine <= MOST_PERIODS)
         return findings.has_waited | ((has_periods | has_share) & ~findings.evidence.is_rough)
 
