@@ -99,3 +99,7 @@ def _search(call: Call) -> Result:
     while (result := solve(call)) is None:
         call = by_differences(call)
     return result
+
+
+OF_MINIMIZE = minimize.__kwdefaults__ or {}
+"""Its keyword arguments, with their defaults."""

@@ -14,7 +14,7 @@ import numpy as np
 from jaxglob.api.preparing import Call, prepare, traced
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.model.context import default_platform, is_transformed
-from jaxglob.model.conversions import may_switch_x64
+from jaxglob.model.conversions import may_switch_x64, with_new_views
 from jaxglob.model.narrowing import has_narrowed_tracers, refuse_narrowed, refuse_narrowing
 from jaxglob.model.programs import trace
 
@@ -88,10 +88,7 @@ def _traced_in_float64(call: Call) -> Call | None:
 def _run_in_float64(run: Callable[[Call], Outcome], call: Call) -> Outcome:
     if (callback := call.monitor.callback) is not None:
         call = call._replace(monitor=call.monitor._replace(callback=functools.partial(_outside, callback)))
-    # JAX may hold a narrow conversion of an array in `args`, but has none of a new view.
-    call = call._replace(
-        inputs=[each.view() if isinstance(each, np.ndarray) else each for each in call.inputs]
-    )
+    call = call._replace(inputs=with_new_views(call.inputs))
     try:
         with jax.enable_x64(True):
             return _in_numpy(run(call))

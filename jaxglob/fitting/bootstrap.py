@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxglob.api.arguments import read_count
-from jaxglob.api.minimize import minimize
+from jaxglob.api.minimize import OF_MINIMIZE, minimize
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call
 from jaxglob.backend import Array
@@ -32,6 +32,7 @@ from jaxglob.local.solver import Lane
 from jaxglob.methods import Multistart
 from jaxglob.methods.auto import AutoFit
 from jaxglob.model.context import is_transformed, own_settings
+from jaxglob.model.conversions import with_new_views
 from jaxglob.model.model import Outputs
 from jaxglob.model.recognising import find_model
 from jaxglob.problem.bounds import Bounds
@@ -86,7 +87,7 @@ class Refits:
         with jax.transfer_guard("allow"):
             self._refuse_other_data(fit, nothing)
             if self.has_derivatives and not self.has_integers:
-                options = (minimize.__kwdefaults__ or {}) | self.options | {"method": _Descents()}
+                options = OF_MINIMIZE | self.options | {"method": _Descents()}
                 run = functools.partial(self._side_by_side, batches, fit._periods > 0)
                 rows = in_precision(run, self._shifted(nothing), fit.x, **options)
             else:
@@ -126,9 +127,7 @@ class Refits:
         def at(x: Array, shift: Array) -> Outputs:
             objective = call.functions.objective._replace(fun=Static(self._shifted(shift).fun))
             model, inputs = find_model(call.functions._replace(objective=objective))
-            # JAX may hold a narrow conversion of an array in `args`, but has none of a new view.
-            inputs = [each.view() if isinstance(each, np.ndarray) else each for each in inputs]
-            return model.values_and_derivatives(inputs, x)._replace(aux=None, sample=None)
+            return model.values_and_derivatives(with_new_views(inputs), x)._replace(aux=None, sample=None)
 
         program = jax.jit(jax.vmap(at))
         with own_settings():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxglob.api.arguments import refuse_unknown
-from jaxglob.api.minimize import minimize
+from jaxglob.api.minimize import OF_MINIMIZE
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call, by_differences
 from jaxglob.api.solving import solve
@@ -26,8 +26,6 @@ from jaxglob.problem.signature import as_args
 
 _DEFAULT = AutoFit()
 _NOISES = {kind.name: kind for kind in (Noise, Known, Separate, Serial)}
-OF_MINIMIZE = minimize.__kwdefaults__ or {}
-"""Its keywords, with their defaults."""
 
 _FROM_SCIPY = {
     "max_nfev": "Use max_evals=, or leave it out: the search stops by its own rule.",

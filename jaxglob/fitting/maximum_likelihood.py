@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxglob.api.arguments import read_count, refuse_unknown
+from jaxglob.api.minimize import OF_MINIMIZE
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call, by_differences
 from jaxglob.api.solving import solve
 from jaxglob.fitting.assessing import Solution, placed_like, unknown
 from jaxglob.fitting.covariance import Errors, errors_along
-from jaxglob.fitting.least_squares import OF_MINIMIZE
 from jaxglob.fitting.limits import without_limit
 from jaxglob.fitting.priors import Priors, read_priors, scores, slopes_of_scores, with_priors
 from jaxglob.fitting.result import LIKELIHOOD, Details, Fit, criteria, per_variable

@@ -6,6 +6,7 @@ even after x64 has been switched. A program that meets it then is ill-typed, or 
 
 import gc
 import weakref
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ def may_switch_x64(functions: Functions) -> bool:
     conversions = list(map(weakref.ref, arrays_in(traced)))
     del traced, inner
     return all(conversion() is None for conversion in conversions)
+
+
+def with_new_views(inputs: Iterable[Any]) -> list[Any]:
+    """JAX may hold a narrow conversion of an array in `args`, but has none of a new view."""
+    return [each.view() if isinstance(each, np.ndarray) else each for each in inputs]
 
 
 def arrays_in(traced: Trace) -> list[Any]:

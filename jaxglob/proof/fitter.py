@@ -10,6 +10,7 @@ from jaxglob.api.preparing import Call
 from jaxglob.engine.result import Status
 from jaxglob.fitting.least_squares import least_squares
 from jaxglob.methods import Multistart
+from jaxglob.model.conversions import with_new_views
 from jaxglob.model.model import inputs_of
 from jaxglob.model.programs import Trace
 from jaxglob.problem.bounds import Bounds
@@ -52,9 +53,8 @@ class Fitter:
     """Runs `least_squares` on the very program that is proven."""
 
     def __init__(self, program: Trace, box: Domain, key: Any) -> None:
-        jaxpr, inputs, count = program.objective.closed.jaxpr, inputs_of(program), len(program.numbers)
-        # JAX may hold a conversion of the user's arrays to float32, but has none of a new view.
-        inputs = [each.view() if isinstance(each, np.ndarray) else each for each in inputs]
+        jaxpr, count = program.objective.closed.jaxpr, len(program.numbers)
+        inputs = with_new_views(inputs_of(program))
         self._fit = functools.partial(
             least_squares,
             lambda x: jax.core.eval_jaxpr(jaxpr, inputs[count:], x, *inputs[:count])[0],

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxglob.api.arguments import refuse_unknown
-from jaxglob.api.minimize import minimize
+from jaxglob.api.minimize import OF_MINIMIZE
 from jaxglob.api.precision import in_precision
 from jaxglob.api.preparing import Call
 from jaxglob.api.watching import read_max_time, refuse_transformations
@@ -104,7 +104,7 @@ def prove(
     }
     run = functools.partial(_prove, float(gap), read_max_time(max_time), key, bool(progress))
     objective = SumOfSquares(fun, Noise.read(loss, f_scale))
-    return in_precision(run, objective, _widened(x0), **(minimize.__kwdefaults__ or {}) | options)
+    return in_precision(run, objective, _widened(x0), **OF_MINIMIZE | options)
 
 
 def _refuse_keywords(unknown: dict[str, Any]) -> None:

@@ -112,7 +112,7 @@ def booked(
 
 def _negligible(findings: Findings) -> Array:
     """Rounding error that has shown itself would lengthen the search with one small gain after another."""
-    is_wary = np.False_ if findings.vetting is None else findings.vetting.singular > 0
+    is_wary = np.False_ if findings.vetting is None else findings.vetting.is_wary
     return select(is_wary, NEGLIGIBLE_IF_WARY, NEGLIGIBLE)
 
 

@@ -133,7 +133,7 @@ class Scheduler(Method):
 
     def trust(self, state: State) -> Trust | None:
         vetted = state.findings.vetting
-        return None if vetted is None else Trust(vetted.singular > 0, vetted.vouches)
+        return None if vetted is None else Trust(vetted.is_wary, vetted.vouches)
 
     def recalled(self, task: Task, state: State, best: Point, minima: Archive, tally: Tally) -> State:
         level = task.xp.where(tally.floor < np.inf, best.value - tally.floor, 0)

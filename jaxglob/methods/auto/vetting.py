@@ -46,8 +46,13 @@ class Vetting(NamedTuple):
     next_stage: Array = 0
 
     @property
+    def is_wary(self) -> Array:
+        """Whether any record has failed."""
+        return self.singular > 0
+
+    @property
     def has_no_minimum(self) -> Array:
-        return (self.singular > 0) & ((self.vouched == np.inf) | self.is_steep)
+        return self.is_wary & ((self.vouched == np.inf) | self.is_steep)
 
 
 def has_doubts(findings: Findings, descents: Descents) -> Array:
@@ -59,7 +64,7 @@ def has_doubts(findings: Findings, descents: Descents) -> Array:
 def is_behind(findings: Findings) -> Array:
     """Whether the best minimum has yet to be vouched for."""
     vetting, value = findings.vetting, findings.best.value
-    return (vetting.singular > 0) & (value < np.inf) & (value != vetting.vouched)
+    return vetting.is_wary & (value < np.inf) & (value != vetting.vouched)
 
 
 def ask(task: Task, findings: Findings, descents: Descents) -> tuple[Findings, Query]:
@@ -68,7 +73,7 @@ def ask(task: Task, findings: Findings, descents: Descents) -> tuple[Findings, Q
     row = best_row(ends.value, ends.violation)
     x = select(vouches, findings.best.x, ends.x[row])
     start, length = descents.starts.x[row], descents.lanes.zoom.length[row]
-    points, is_needed = _probes(task, start, x, length, findings.vetting.singular > 0)
+    points, is_needed = _probes(task, start, x, length, findings.vetting.is_wary)
     live = select(vouches, np.arange(len(points)) == AGAIN, is_needed)
     return findings._replace(vetting=findings.vetting._replace(vouches=vouches)), Query(points, live)
 
@@ -114,7 +119,7 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
     )
     size, least = xp.maximum(depth, abs(value)), max(LEAST_JUMP, 30 * eps**0.5)
 
-    gain, is_wary = findings.best_value - end.value, old.singular > 0
+    gain, is_wary = findings.best_value - end.value, old.is_wary
     jump = _jump(task, rises, changes, is_wary)
     harmless = select(is_wary, xp.minimum(least * size, gain / CLEAR), least * size)
     at_a_cusp = (NUDGES[-1] * eps**0.5) ** SHARPEST_ROOT * changes[FAR_BACK]
