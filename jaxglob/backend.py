@@ -17,7 +17,7 @@ Array = Any
 """Of NumPy or of JAX."""
 Tree = TypeVar("Tree")
 
-LONG = 2**14
+LONG_ON_CPU, LONG = 2**14, 2**23
 """From this many elements on, no work is light."""
 _OF_NUMPY = (np.ndarray, np.generic)
 _ON_HOST = (*_OF_NUMPY, int, float)
@@ -54,9 +54,18 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
 
 def if_needed(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """As `when`, for light work in a hot loop. A program does it regardless, since a GPU waits at every choice."""
-    if namespace(condition) is np or any(np.size(leaf) > LONG for leaf in jax.tree.leaves(otherwise)):
+    if (
+        namespace(condition) is np
+        or (size := max(map(np.size, jax.tree.leaves(otherwise)), default=0)) > LONG
+    ):
         return when(condition, compute, otherwise)
-    return select(condition, cast_like(compute(), otherwise), otherwise)
+    if size <= LONG_ON_CPU:
+        return select(condition, cast_like(compute(), otherwise), otherwise)
+    traced_once = jax.jit(lambda: cast_like(compute(), otherwise))
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, traced_once, otherwise),
+        default=lambda: select(condition, traced_once(), otherwise),
+    )
 
 
 def cond(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, for_rows, if_needed, on_rows, put, when
+from jaxglob.backend import Array, dot, for_rows, if_needed, on_rows, put, when
 from jaxglob.problem.space import Space
 
 CAPACITY = 32
@@ -41,6 +41,20 @@ class Archive(NamedTuple):
 
         return is_twin | on_rows(self._ties(space, value), are_alike, space.xp.zeros(CAPACITY, bool), self.x)
 
+    def nearest(self, space: Space, x: Array, allowed: Array) -> Array:
+        """For each point, the number of the nearest row among those that it is `allowed`."""
+        xp = space.xp
+        filled = np.s_[: 1 + np.flatnonzero(self.value < np.inf).max(initial=0) if xp is np else None]
+        if len(x) <= CAPACITY:
+            offsets = space.offset(self.x[filled], x[:, None]) / space.length(x)[:, None]
+            distances = dot(offsets, offsets)
+        else:
+            # One product of matrices in place of an offset for each pair. It rounds least near the lowest row.
+            origin = self.x[self.value.argmin()]
+            rows, points = (space.offset(each, origin) / space.length(origin) for each in (self.x[filled], x))
+            distances = dot(rows, rows) - 2 * points @ rows.T
+        return xp.where(allowed[..., filled], distances, np.inf).argmin(axis=1)
+
     def add(self, space: Space, x: Array, value: Array) -> "Archive":
         """Put a minimum in place of its twin, or else of the worst row, if it is lower than that.
 
@@ -59,7 +73,32 @@ class Archive(NamedTuple):
             archive, is_new = carry[0]._with(space, x[row], values[row])
             return archive, carry[1] | is_new
 
-        return for_rows(values < np.inf, add, (self, space.xp.zeros(CAPACITY, bool)))
+        is_tried = self._shortlist(space, x, values) if len(x) > CAPACITY else values < np.inf
+        return for_rows(is_tried, add, (self, space.xp.zeros(CAPACITY, bool)))
+
+    def _shortlist(self, space: Space, x: Array, values: Array) -> Array:
+        """The few rows of a large batch that may enter: the lowest, without those that repeat a minimum.
+
+        Sorting by value, and among ties by a projection of the point, puts the copies of a minimum side by side.
+        """
+        xp, values = space.xp, space.xp.append(self.value, values)
+        weights = xp.cos(xp.arange(space.size, dtype=space.dtype)) / space.length(self.x[self.value.argmin()])
+        # Copies whose rows are exchanged have other projections.
+        marks = xp.append(dot(self.x, weights), dot(x, weights)) * (space.table is None)
+
+        order = values.argsort()
+        is_rise = ~(xp.diff(values[order], prepend=-np.inf) <= self._tie(space, values[order]))
+        order = order[xp.lexsort((marks[order], is_rise.cumsum()))]
+        is_other = is_rise | (xp.diff(marks[order], prepend=-np.inf) > _nearness(space))
+        groups, is_finite = is_other.cumsum() - 1, values[order] < np.inf
+
+        is_listed = put(xp.zeros(len(values) + 1, bool), xp.where(order < CAPACITY, groups, -1), True)[groups]
+        # Minima that tie give way to those that do not.
+        places = xp.where(
+            is_rise, is_rise.cumsum(), (is_rise & is_finite).sum() + (is_other & ~is_rise).cumsum()
+        )
+        is_chosen = is_other & is_finite & ~is_listed & (places <= CAPACITY)
+        return put(is_chosen, order, is_chosen)[CAPACITY:]
 
     def _with(self, space: Space, x: Array, value: Array) -> tuple["Archive", Array]:
         xp, is_twin = space.xp, self.twins(space, x, value)
@@ -77,11 +116,14 @@ class Archive(NamedTuple):
         return archive, (xp.arange(CAPACITY) == row) & is_lower & ~is_twin
 
     def _ties(self, space: Space, value: Array) -> Array:
-        """Which rows have this value. Near zero, the other minima give the scale."""
+        """Which rows have this value."""
+        return (value < np.inf) & (abs(self.value - value) <= self._tie(space, value))
+
+    def _tie(self, space: Space, value: Array) -> Array:
+        """The largest difference from this value that is a tie. Near zero, the other minima give the scale."""
         xp = space.xp
         spread = xp.where(self.value < np.inf, abs(self.value - self.value.min()), 0).max()
-        size = xp.maximum(abs(value), space.eps**0.2 * spread)
-        return (value < np.inf) & (abs(self.value - value) <= space.eps**0.6 * size)
+        return space.eps**0.6 * xp.maximum(abs(value), space.eps**0.2 * spread)
 
     def led_by(self, space: Space, x: Array, value: Array, hits: Array) -> tuple["Archive", Array]:
         """This point and then the other minima in order, with `hits` in that order. Empty rows repeat the point."""

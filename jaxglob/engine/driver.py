@@ -200,12 +200,11 @@ class Driver:
     @own_rules
     def status(self, run: Run) -> Array:
         """RUNNING, or the reason to stop."""
-        ledger, (target, tolerance, budget) = run.ledger, self.settings[1:4]
+        ledger, target, budget = run.ledger, self.settings.target, self.settings.budget
         rule_applies = (budget == NO_BUDGET) | self.method.stops_within_budget()
         rule_holds = (run.state.stage == FINISHED) | (
             rule_applies & self.method.may_stop(self.task, run.state)
         )
-        reached = (ledger.value <= target) & (ledger.maxcv <= tolerance) & (ledger.value < np.inf)
         # A sum of squares cannot fall without limit: where x runs off, the value has levelled out.
         at_overflow = Status.CONVERGED if self.plan.least_squares else Status.DIVERGED
         status = np.int32(Status.RUNNING)
@@ -214,11 +213,16 @@ class Driver:
             (ledger.nfev >= self.limit, Status.MAX_EVALS),
             (rule_holds, Status.CONVERGED),
             (ledger.trend.has_overflowed & (target != target), at_overflow),
-            (reached, Status.TARGET_REACHED),
+            (self.has_reached(run), Status.TARGET_REACHED),
             (~self.valid, Status.INVALID_INPUT),
         ):
             status = select(holds, np.int32(reason), status)
         return status
+
+    def has_reached(self, run: Run) -> Array:
+        """The target."""
+        value, is_feasible = run.ledger.value, run.ledger.maxcv <= self.settings.tolerance
+        return (value <= self.settings.target) & is_feasible & (value < np.inf)
 
     def task_at(self, ledger: Ledger) -> Task:
         """The method's task, with what the best point tells of the size of the variables."""

@@ -17,6 +17,7 @@ FINISHED = -1
 """The `stage` of a method that has nothing more to ask."""
 DEAR = 3000
 """Empirical. A function is dear if its `Task.allowance` is less."""
+ROUND = 16
 
 
 class Task(NamedTuple):
@@ -50,6 +51,13 @@ class Task(NamedTuple):
     def width(self, on_cpu: int, on_accelerator: int) -> int:
         """The default number of lanes. Large rows fill an accelerator with fewer."""
         return min(on_accelerator, self.lanes) if self.on_accelerator else on_cpu
+
+    def round(self, lanes: int) -> int:
+        """The steps for which so many lanes descend without a look at those that have ended.
+
+        An accelerator waits for the host at each look, which matters unless a step is much work.
+        """
+        return ROUND if self.on_accelerator and lanes > 1 and self.lanes >= ROUND else 1
 
     @property
     def is_dear(self) -> bool:
@@ -103,6 +111,8 @@ class Evaluate(NamedTuple):
     known: Callable[[Task, Any], Array] | None = None
     """For finite differences of a plain objective: from the state, the value at each asked point, or infinity
     where the method lacks it. A point with a known value is not evaluated again."""
+    steps: int = 1
+    """A program takes so many in a row, whatever stage the state names. The method must bear with idle rows."""
 
 
 class Decide(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, for_rows, namespace
+from jaxglob.backend import Array, namespace, on_rows, when
 from jaxglob.engine.archive import CAPACITY, Archive
 from jaxglob.problem.space import Space
 
@@ -50,15 +50,21 @@ class Tally(NamedTuple):
         best = xp.where(best < xp.inf, best, 0)
         heights, agree = minima.value - best, values <= best + level
 
-        def credit(row: Array, hits: Array) -> Array:
-            distances = (abs(space.offset(minima.x, x[row])) / space.length(x[row])).max(axis=1)
-            is_level = abs(values[row] - minima.value) <= level + NEARLY_LEVEL * heights
-            is_match = (minima.value < xp.inf) & is_level & (agree[row] | (distances < NEAR))
-            return hits + (is_match & (xp.arange(CAPACITY) == xp.where(is_match, distances, xp.inf).argmin()))
+        def credited(_: Array, x: Array, values: Array, agree: Array) -> Array:
+            """For each search, a mask of the row that it counts for."""
+            is_level = abs(values[:, None] - minima.value) <= level + NEARLY_LEVEL * heights
+            is_level &= minima.value < xp.inf
+            rows = minima.nearest(space, x, is_level)
+            is_near = (abs(space.offset(minima.x[rows], x)) < NEAR * space.length(x)).all(axis=1)
+            return is_level & (xp.arange(CAPACITY) == rows[:, None]) & (agree | is_near)[:, None]
+
+        def hits() -> Array:
+            nowhere = xp.zeros((len(x), CAPACITY), bool)
+            return self.hits + on_rows(is_counted, credited, nowhere, x, values, agree).sum(axis=0)
 
         return self._replace(
             searches=self.searches + is_counted.sum(),
-            hits=for_rows(is_counted, credit, self.hits),
+            hits=when(is_counted.any(), hits, self.hits),
             agreeing=self.agreeing + agree.sum(),
         )
 

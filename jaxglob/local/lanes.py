@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxglob.backend import Array, namespace, on_rows, select, when
+from jaxglob.backend import Array, if_needed, namespace, on_rows, select, when
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.rows import is_shortened
 from jaxglob.local.lagrangian import AugmentedLagrangian
@@ -59,7 +59,8 @@ class Lanes(NamedTuple):
         stepped = stepped._replace(x=space.wrap(stepped.x), steps=lanes.steps + 1, zoom=zoom)
         # A search with the wrong lengths ends too soon, or crawls.
         is_due = ~searching(stepped) | (stepped.steps % (50 + 10 * self.task.space.size) == 0)
-        return when(is_due.any(), lambda: self._zoomed(stepped, is_due, seen, reply), stepped)
+        rarely = if_needed if self.task.round(len(is_due)) > 1 else when
+        return rarely(is_due.any(), lambda: self._zoomed(stepped, is_due, seen, reply), stepped)
 
     def _zoomed(self, lanes: Lane, is_due: Array, before: Lane, reply: Reply) -> Lane:
         """Start again where a search has come to variables of quite another size, or has stalled on its lengths."""

@@ -64,7 +64,7 @@ class Multistart(Method):
 
     def init(self, task: Task, key: Array, ended: Array = 0) -> State:
         xp, space = task.xp, task.space
-        numbers = ended + xp.arange(self.lanes or task.width(4, 256), dtype=np.int32)
+        numbers = ended + xp.arange(self._width(task), dtype=np.int32)
         lanes = self._lanes(task).start(self._start_points(task, key, numbers))
         lanes = abandon(lanes, ~self._wanted(task, numbers))
         unknown = xp.full_like(lanes.value, xp.inf)
@@ -78,7 +78,8 @@ class Multistart(Method):
         return state._replace(stage=DESCEND if searching(state.lanes).any() else FINISHED)
 
     def stages(self, task: Task) -> Sequence[Stage]:
-        return Evaluate(self.ask, self.tell, gradient=True), Decide(self.refill)
+        steps = task.round(self._width(task))
+        return Evaluate(self.ask, self.tell, gradient=True, steps=steps), Decide(self.refill)
 
     def ask(self, task: Task, state: State) -> tuple[State, Query]:
         return state, trials(state.lanes)
@@ -87,7 +88,7 @@ class Multistart(Method):
         xp = task.xp
         lanes = self._lanes(task).advance(state.lanes, reply)
         lanes = abandon(lanes, lanes.steps >= self.max_steps)
-        one_ended = (reply.live & ~searching(lanes)).any()
+        one_ended = ((lanes.steps > 0) & ~searching(lanes)).any()
         start_values = xp.where(lanes.steps == 1, lanes.value, state.start_values)
         lowest_start = xp.where(lanes.value < start_values, start_values, state.lowest_start).min()
         return state._replace(
@@ -119,6 +120,9 @@ class Multistart(Method):
     def report(self, task: Task, state: State) -> Report:
         confirmed = state.tally.agrees & state.tally.has_tried(FEWEST_SEARCHES, DOUBT)
         return Report(state.started, state.minima, tally=state.tally, confirmed=confirmed)
+
+    def _width(self, task: Task) -> int:
+        return self.lanes or task.width(4, 256)
 
     def _wanted(self, task: Task, numbers: Array) -> Array:
         most = np.inf if self.starts is None else task.xp.maximum(self.starts, task.space.opening_rows)

@@ -9,36 +9,56 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxglob.backend import when
 from jaxglob.engine.driver import Driver, Run
-from jaxglob.engine.protocol import Decide, Stage
+from jaxglob.engine.protocol import Decide, Evaluate, Stage
 from jaxglob.engine.result import Result, Status
+from jaxglob.engine.rows import Rows
 from jaxglob.engine.settings import Settings
 from jaxglob.engine.verdict import result_of
-from jaxglob.model.model import Inputs, Model
+from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.run.devices import on_each_device
-from jaxglob.run.evaluation.chunks import Setup
-from jaxglob.run.evaluation.repairs import repaired_rows
+from jaxglob.run.evaluation.chunks import Setup, evaluate_rows
+from jaxglob.run.evaluation.repairs import faulty, in_any_member, repaired_rows
 from jaxglob.run.evaluation.slopes import Lowest
 from jaxglob.run.structures import with_points
+from jaxglob.run.widths import lanes_of_a_member
 
 Carry = tuple[Run, Lowest | None]
 
 
 def search(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
     """Inside a trace."""
-
-    def whole(settings: Settings, inputs: Inputs) -> Result:
-        driver = Driver(setup.plan, settings)
-        run = driver.start(jax.tree.map(jnp.zeros_like, model.aux_shapes))
-        run, lowest = advance(model, setup, settings, inputs, run, range(len(driver.stages)))
-        result = result_of(driver, run)
-        return result if lowest is None else lowest.judged(result)
-
-    if not setup.plan.on_accelerator and jax.device_count() == 1:
+    whole = functools.partial(_whole, model, setup)
+    if setup.plan.on_accelerator:
+        whole = _narrowing_under_vmap(model, setup)
+    elif jax.device_count() == 1:
         # In lockstep every member of a batch would wait for the slowest, and take every branch.
         whole = jax.custom_batching.sequential_vmap(whole)
     result = with_points(whole(settings, inputs), setup.plan.variables.layout.unflatten)
     return dataclasses.replace(result, jac_mode=model.mode, jac_price=model.price)
+
+
+def _whole(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
+    driver = Driver(setup.plan, settings)
+    run = driver.start(jax.tree.map(jnp.zeros_like, model.aux_shapes))
+    run, lowest = advance(model, setup, settings, inputs, run, range(len(driver.stages)))
+    result = result_of(driver, run)
+    return result if lowest is None else lowest.judged(result)
+
+
+def _narrowing_under_vmap(model: Model, setup: Setup) -> Any:
+    """The whole search. The members of a batch share the lanes that one would have had."""
+    whole = jax.custom_batching.custom_vmap(functools.partial(_whole, model, setup))
+
+    @whole.def_vmap
+    def batched(members: int, is_batched: Any, *arguments: Any) -> tuple[Result, Result]:
+        plan = setup.plan._replace(lanes=lanes_of_a_member(setup.plan.lanes, members))
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(is_batched))
+        result = jax.vmap(functools.partial(_whole, model, setup._replace(plan=plan)), axes)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return whole
 
 
 def advance(
@@ -63,13 +83,13 @@ def advance(
             _, run, lowest = carry
             if isinstance(stage, Decide):
                 run = driver.decide(stage, run)
+            elif stage.steps > 1:
+                run, lowest = _round(driver, stage, model, setup, inputs, (run, lowest))
             else:
                 run, rows = driver.ask(stage, run)
                 rows = rows.within(driver.limit - run.ledger.nfev)
                 outputs, is_repaired = repaired_rows(model, inputs, rows, stage.gradient, setup)
-                if lowest is not None and stage.gradient:
-                    lowest = lowest.after(outputs, rows.live, is_repaired, setup.plan, settings)
-                run = driver.tell(stage, run, rows, outputs)
+                run, lowest = _told(driver, stage, (run, lowest), rows, outputs, is_repaired)
             return due(run), run, lowest
 
         def due(run: Run) -> jax.Array:
@@ -92,3 +112,36 @@ def advance(
     return (on_each_device(on_one_device, setup.mesh) if setup.mesh else on_one_device)(
         settings, inputs, run, pause
     )
+
+
+def _round(
+    driver: Driver, stage: Evaluate, model: Model, setup: Setup, inputs: Inputs, carry: Carry
+) -> Carry:
+    """The stage's steps, with no choice among them. Rows that need the guards wait for a second such round."""
+
+    def steps(is_guarded: bool, carry: Carry) -> tuple[Carry, jax.Array]:
+        def step(_: jax.Array, before: tuple[Carry, jax.Array]) -> tuple[Carry, jax.Array]:
+            (run, lowest), has_fault = before
+            run, rows = driver.ask(stage, run)
+            rows = rows.within(jnp.where(driver.has_reached(run), 0, driver.limit - run.ledger.nfev))
+            outputs = evaluate_rows(model if is_guarded else model.first_try, inputs, rows, True, setup)
+            if model.tries_twice and not is_guarded:
+                is_faulty = faulty(outputs, rows.live)
+                rows, has_fault = rows._replace(live=rows.live & ~is_faulty), has_fault | is_faulty.any()
+            return _told(driver, stage, (run, lowest), rows, outputs, is_guarded), has_fault
+
+        return lax.fori_loop(0, stage.steps, step, (carry, jnp.array(False)))
+
+    carry, has_fault = steps(False, carry)
+    return (
+        when(in_any_member(has_fault), lambda: steps(True, carry)[0], carry) if model.tries_twice else carry
+    )
+
+
+def _told(
+    driver: Driver, stage: Evaluate, carry: Carry, rows: Rows, outputs: Outputs, is_repaired: Any
+) -> Carry:
+    run, lowest = carry
+    if lowest is not None and stage.gradient:
+        lowest = lowest.after(outputs, rows.live, is_repaired, driver.plan, driver.settings)
+    return driver.tell(stage, run, rows, outputs), lowest

@@ -13,7 +13,8 @@ TO_COMPILE_A_STAGE, TO_COMPILE_AN_OPERATION = 2.0, 1.2e-3
 STEPS, STEPS_OF_A_FIT = 16, 4
 """All lanes together may take as long as so many steps, by an estimate that is high for scalar functions."""
 
-MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 256
+MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 4096
+FEWEST_IN_A_BATCH = 4
 FULL = 2**22
 """About so many elements keep a GPU busy. More lanes would only take more memory."""
 LARGE = 2**15
@@ -32,6 +33,11 @@ def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -
     else:
         lanes = 1
     return 2 ** int(math.log2(max(lanes, 1)))
+
+
+def lanes_of_a_member(lanes: int, members: int) -> int:
+    """Of a batch on an accelerator. A few lanes save so many rounds that each keeps those."""
+    return max(2 ** int(math.log2(max(lanes / members, 1))), min(lanes, FEWEST_IN_A_BATCH))
 
 
 def steps_before_compiling(model: Model, plan: Plan, stages: int) -> float:

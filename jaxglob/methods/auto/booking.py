@@ -137,13 +137,12 @@ def _is_same_minimum(task: Task, findings: Findings, start: Array, end: Point, o
 
 def _is_known(task: Task, findings: Findings, descents: Descents, ends: Point) -> Array:
     known = findings.evidence.known
-    filled = slice(known.count if task.xp is np else None)
-    others = Point(known.x[filled], known.value[filled], 0)
 
     def compare(_: Array, start: Array, ends: Point) -> Array:
-        return _is_same_minimum(task, findings, start[:, None], take(ends, np.s_[:, None]), others).any(
-            axis=1
-        )
+        nearest = known.nearest(task.space, ends.x, known.value < np.inf)
+        most_level = abs(known.value - ends.value[:, None]).argmin(axis=1)
+        others = Point(*take(known, task.xp.stack([nearest, most_level])), 0)
+        return _is_same_minimum(task, findings, start, ends, others).any(axis=0)
 
     return on_rows(descents.has_ended, compare, descents.has_ended, descents.starts.x, ends)
 

@@ -12,7 +12,7 @@ from jaxglob.engine.ranking import Point
 from jaxglob.methods.auto.effort import Claim
 from jaxglob.methods.auto.findings import Ends, Findings
 
-MANY = 2**20
+MANY, USUAL_LANES = 2**20, 32
 CANDIDATES = 8
 """The values that a step may ask for, for each start that a turn can give."""
 
@@ -21,6 +21,8 @@ class Width(NamedTuple):
     lanes: int
     grows: bool
     """Whether the lanes come into use one by one, so that a search which ends early has not paid for them."""
+    steps: int = 1
+    """Of a round. With several, a step takes as long for a few rows as for all lanes."""
 
     @property
     def least(self) -> int:
@@ -30,7 +32,12 @@ class Width(NamedTuple):
     @property
     def places(self) -> int:
         """The most starts that one turn gives."""
-        return -(-self.lanes // 4) if self.grows else self.lanes
+        return -(-self.lanes // 4) if self.grows or self.crowd > 1 else self.lanes
+
+    @property
+    def crowd(self) -> int:
+        """So many evaluations count as one towards stopping, so that width buys sureness and takes no time."""
+        return max(self.lanes // USUAL_LANES, 1) if self.steps > 1 else 1
 
 
 class Turn(NamedTuple):

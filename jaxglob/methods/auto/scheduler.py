@@ -103,7 +103,7 @@ class Scheduler(Method):
             )
             for gradient in self._samples(task)
         )
-        descend = Evaluate(self._trials, self._descend, gradient=True)
+        descend = Evaluate(self._trials, self._descend, gradient=True, steps=self.width(task).steps)
         if not self.vets(task):
             return Decide(self._schedule), descend, *samples
         return Decide(self._schedule_or_vet), descend, *samples, Evaluate(_ask_vetting, _tell_vetting)
@@ -143,7 +143,8 @@ class Scheduler(Method):
         return self._taught(task, state._replace(findings=findings), ends, np.True_)
 
     def width(self, task: Task) -> Width:
-        return Width(self.lanes or task.width(task.lanes, 64), self.lanes is None and not task.on_accelerator)
+        lanes = self.lanes or task.lanes
+        return Width(lanes, self.lanes is None and not task.on_accelerator, task.round(lanes))
 
     def _schedule_or_vet(self, task: Task, state: State) -> State:
         """A record is vetted before it is booked."""
@@ -175,7 +176,10 @@ class Scheduler(Method):
 
     def _tell(self, gradient: bool, task: Task, state: State, reply: Reply) -> State:
         team, is_ready = state.team.tell(self._turn(task, state), gradient, reply)
-        unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + reply.live.sum())
+        width, work = self.width(task), reply.live.sum()
+        if width.crowd > 1:
+            work = task.xp.maximum(work, width.lanes)  # All lanes have waited for it.
+        unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + work)
         stage = select(is_ready, SCHEDULE, state.stage)
         return state._replace(stage=stage, key=_next(state.key), team=team, unbooked=unbooked)
 
@@ -191,14 +195,11 @@ class Scheduler(Method):
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
 
     def _charged(self, task: Task, state: State) -> State:
-        findings, effort, work = (
-            state.findings,
-            state.effort,
-            (state.unbooked * ~state.team.each("is_check")).sum(),
-        )
+        findings, effort, works = state.findings, state.effort, -(-state.unbooked // self.width(task).crowd)
+        work = (works * ~state.team.each("is_check")).sum()
         if findings.evidence is not None:
             mood = findings.evidence.mood(task, findings)
-            effort = effort.charged(task, state.unbooked, state.team.each("is_independent"), *mood)
+            effort = effort.charged(task, works, state.team.each("is_independent"), *mood)
         findings = findings._replace(work=task.xp.minimum(findings.work + work, MOST_WORK))
         return state._replace(findings=findings, effort=effort, unbooked=0 * state.unbooked)
 
@@ -270,7 +271,9 @@ class Scheduler(Method):
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        acting: Array = when(running < in_use, choose, np.int32(NOBODY))
+        # A turn makes all lanes wait, so where they are many it must have many to fill.
+        fewest = width.places // 2 if width.crowd > 1 else 1
+        acting: Array = when(in_use - running >= fewest, choose, np.int32(NOBODY))
         vacancies = xp.minimum(in_use - running, rooms[acting])
         acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.

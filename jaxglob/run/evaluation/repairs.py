@@ -16,23 +16,31 @@ from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.run.evaluation.chunks import Setup, evaluate_rows
 
 
+def faulty(outputs: Outputs, live: Array) -> Array:
+    xp = namespace(outputs.value)
+
+    def are_finite(*arrays: Array) -> Array:
+        rows = [xp.isfinite(array).reshape(len(live), -1).all(axis=1) for array in arrays if array.size]
+        return functools.reduce(xp.logical_and, rows)
+
+    return (
+        live
+        & are_finite(outputs.value, outputs.constraints)
+        & ~are_finite(outputs.gradient, outputs.jacobian)
+    )
+
+
 def repaired(first: Outputs, live: Array, guarded: Callable[[Array], Outputs]) -> tuple[Outputs, Array]:
     """With the derivatives that `guarded` gives for the rows at fault, and whether there were any."""
     xp = namespace(first.value)
     if xp is np and np.isfinite(first.gradient).all() and np.isfinite(first.jacobian).all():
         return first, False
 
-    def are_finite(*arrays: Array) -> Array:
-        rows = [xp.isfinite(array).reshape(len(live), -1).all(axis=1) for array in arrays if array.size]
-        return functools.reduce(xp.logical_and, rows)
-
     def slopes(outputs: Outputs) -> dict[str, Array]:
         return {name: getattr(outputs, name) for name in ("gradient", "jacobian", "curvature")}
 
-    is_faulty = (
-        live & are_finite(first.value, first.constraints) & ~are_finite(first.gradient, first.jacobian)
-    )
-    is_needed = is_faulty.any() if xp is np else _in_any_member(is_faulty.any())
+    is_faulty = faulty(first, live)
+    is_needed = is_faulty.any() if xp is np else in_any_member(is_faulty.any())
     mended = when(
         is_needed, lambda: select(is_faulty, slopes(guarded(is_faulty)), slopes(first)), slopes(first)
     )
@@ -52,9 +60,9 @@ def repaired_rows(
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(flag: jax.Array) -> jax.Array:
+def in_any_member(flag: jax.Array) -> jax.Array:
     """Under `vmap`, one flag for the whole batch. With one for each member, a choice would run both branches."""
     return flag
 
 
-_in_any_member.def_vmap(lambda _size, _axes, flags: (_in_any_member(flags.any()), False))
+in_any_member.def_vmap(lambda _size, _axes, flags: (in_any_member(flags.any()), False))

@@ -62,7 +62,8 @@ class Fresh(Proposer):
         chosen, scores = select(is_chosen, (found, scores), (self.chosen, self.scores))
         # Where descents are dear or have nothing new to tell, more is screened.
         rounds = select(is_avoiding, 2 if task.gradient_price < 2 else 4, 1)
-        rounds = select(evidence.is_blank(task, findings) & (self.given > 2), 8, rounds)
+        is_blank = evidence.is_blank(task, findings) & (self.given > max(2, turn.width.least))
+        rounds = select(is_blank, 8, rounds)
         told = self.replace(
             chosen=chosen, scores=scores, drawn=self.drawn + reply.live.sum(), rounds=self.rounds + 1
         )

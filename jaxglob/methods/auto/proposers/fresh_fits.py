@@ -38,7 +38,11 @@ class FreshFits(Proposer):
     def is_urgent(self, task: Task, findings: Findings) -> Array:
         """It waits for the first walk, which is the likeliest to find the best fit within a small budget."""
         has_missed = findings.walks.searches > findings.walks.agreeing
-        fills = has_missed & (self.given < MOST_SEARCHES) & (findings.work < task.allowance // PART)
+        fills = (
+            has_missed
+            & (self.given < max(MOST_SEARCHES, task.lanes))
+            & (findings.work < task.allowance // PART)
+        )
         return fills | ((findings.walks.searches > 0) & (self.given < plain_owed(task, findings)))
 
     def starts(self, turn: Turn) -> tuple[Self, Starts]:
