@@ -18,6 +18,7 @@ from jaxglob.api.sensitivity import is_zero, lagrangian, place, push_forward, st
 from jaxglob.backend import select
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
+from jaxglob.model.context import exact_products
 from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.model.programs import mesh_of
 from jaxglob.problem.space import Space
@@ -89,7 +90,12 @@ def _attach(
     return result
 
 
-def _attach_jvp(
+def _attach_jvp(*arguments: Any) -> tuple[Result, Result]:
+    with exact_products():
+        return _with_tangent(*arguments)
+
+
+def _with_tangent(
     variables: Variables, family: Family, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Result, Result]:
     result, parameters, tolerance = lax.stop_gradient(primals)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglob.fitting.covariance import product
 from jaxglob.fitting.roles import Role, is_free, is_held
+from jaxglob.model.context import exact_products
 from jaxglob.model.indices import checked_indices
 from jaxglob.problem.layout import Layout
 
@@ -67,10 +68,11 @@ def propagate(
 
     vector = layout.flatten(without_carried(x, stderr), jnp, dtype)
     try:
-        try:
-            jacobian, value = jax.jacfwd(at, has_aux=True)(vector)
-        except (TypeError, NotImplementedError):
-            jacobian, value = jax.jacrev(at, has_aux=True)(vector)
+        with exact_products():
+            try:
+                jacobian, value = jax.jacfwd(at, has_aux=True)(vector)
+            except (TypeError, NotImplementedError):
+                jacobian, value = jax.jacrev(at, has_aux=True)(vector)
     except jax.errors.JAXTypeError as failure:
         raise TypeError(
             "The error of a derived quantity needs its derivative, and JAX cannot trace the function. Write it "

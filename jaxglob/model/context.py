@@ -30,6 +30,15 @@ def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
 
 
+def exact_products() -> contextlib.AbstractContextManager[Any]:
+    """A context for tracing the user's functions, or their rules of differentiation, which JAX traces later.
+
+    `vmap` makes a matrix product of `A @ x`, and a GPU rounds that to TF32 unless told otherwise. A precision that
+    the user chose stays, be it JAX's setting or that of one product.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def own_settings() -> contextlib.ExitStack:
     """A context in which our programs run despite `jax.disable_jit` or a transfer guard, and may mark things by NaN."""
     # Not a generator's context, which writes to the user's exception, and a frozen dataclass refuses that.

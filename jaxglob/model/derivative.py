@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxglob.model.context import exact_products
 from jaxglob.model.guards import run_guarded
 
 
@@ -36,11 +37,11 @@ class Derivative:
         like = x if forward else jax.eval_shape(function, inputs, x)[0]
         self._forward = forward
         self._seed = jax.ShapeDtypeStruct(like.shape, like.dtype)
-        self._closed, shapes = jax.make_jaxpr(push if forward else pull, return_shape=True)(
-            inputs, x, self._seed
-        )
-        if forward and _has_complex_waves(self._closed.jaxpr):
-            self._closed = jax.make_jaxpr(push_apart)(inputs, x, self._seed)
+        with exact_products():
+            trace = jax.make_jaxpr(push if forward else pull, return_shape=True)
+            self._closed, shapes = trace(inputs, x, self._seed)
+            if forward and _has_complex_waves(self._closed.jaxpr):
+                self._closed = jax.make_jaxpr(push_apart)(inputs, x, self._seed)
         self._structure = jax.tree.structure(shapes)
 
     def __call__(self, inputs: Any, x: jax.Array, is_guarded: bool, has_roots: bool) -> tuple[jax.Array, Any]:

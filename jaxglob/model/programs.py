@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.model.context import exact_products
 from jaxglob.model.extras import packed
 from jaxglob.model.indices import check_given_indices, checked_indices
 from jaxglob.model.sparse import Sparse
@@ -138,7 +139,7 @@ def _trace(functions: Functions, is_traced: Callable[[Any], bool], present: Call
             return function(x, *jax.tree.unflatten(structure, passed))
 
         point = jax.ShapeDtypeStruct((layout.size,), dtype)
-        with tracing_context(functions, numbers), checked_indices:
+        with tracing_context(functions, numbers), checked_indices, exact_products():
             closed, shapes = jax.make_jaxpr(jaxglob_function, return_shape=True)(point, kinds)
         try:
             check_given_indices(closed, numbers)
