@@ -1,5 +1,6 @@
 """Reading, running and replacing the equations of a jaxpr."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,6 +13,14 @@ Rule = Callable[[Jaxpr], list[JaxprEqn]]
 
 def variables_in(atoms: Iterable[Any]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def shape_of(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def size_of(atom: Any) -> int:
+    return math.prod(shape_of(atom))
 
 
 def bind(equation: JaxprEqn, *operands: Any) -> list[Any]:

@@ -100,7 +100,7 @@ class Model:
             self._slopes = {}
         elif self.derivatives is not None and self.traits.may_lose_slopes:
             # A callback in a rule of differentiation shows only here.
-            self.traits = self.traits.with_callbacks_of(self.derivatives.jaxpr)
+            self.traits = self.traits.with_callbacks_of(traits_of(self.derivatives.jaxpr))
 
         self.is_guarded = False
         """Whether its derivatives have the guards of `model.guards`."""

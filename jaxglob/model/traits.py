@@ -1,6 +1,5 @@
 """What the text of a traced function says about how to run it and how to differentiate it."""
 
-import math
 import os
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxglob.model.guards import is_harmless
 from jaxglob.model.opaque import expanded
+from jaxglob.model.work import work_of
 
 # Empirical. Work is counted in array elements, of which a CPU computes about one a nanosecond.
 OPERATION_WORK = 10
@@ -39,8 +39,7 @@ class Traits(NamedTuple):
     """Whether x64 does more to it than add digits: it rounds to fewer, draws random numbers, or gets values from a
     callback, whose thread need not see the setting."""
 
-    def with_callbacks_of(self, jaxpr: Jaxpr) -> "Traits":
-        other = traits_of(jaxpr)
+    def with_callbacks_of(self, other: "Traits") -> "Traits":
         return self._replace(
             calls_python=self.calls_python or other.calls_users_python,
             calls_users_python=self.calls_users_python or other.calls_users_python,
@@ -86,7 +85,11 @@ def _of_equation(equation: JaxprEqn) -> Traits:
     inner = list(jaxprs_in_params(params))
     if not inner:
         traits = _of_operation(equation)
-        return traits if (hidden := expanded(equation)) is None else traits.with_callbacks_of(hidden.jaxpr)
+        if (hidden := expanded(equation)) is None:
+            return traits
+        inside = traits_of(hidden.jaxpr)
+        # Such an operation is a solve, whose derivative does not pass through all of its steps.
+        return traits.with_callbacks_of(inside)._replace(work=inside.work / 2)
     parts = [traits_of(jaxpr) for jaxpr in inner]
     traits = _joined(parts)
     if name == "cond":
@@ -96,6 +99,8 @@ def _of_equation(equation: JaxprEqn) -> Traits:
         return traits._replace(work=rounds * traits.work, loops=True)
     if name == "scan":
         return traits._replace(work=params["length"] * traits.work)
+    if name == "custom_linear_solve":  # Its other programs are for derivatives.
+        traits = traits._replace(work=traits_of(params["jaxprs"].solve.jaxpr).work)
     return traits if name == "jit" else traits._replace(may_lose_slopes=True)
 
 
@@ -106,7 +111,7 @@ def _of_operation(equation: JaxprEqn) -> Traits:
     is_users = is_callback and getattr(function, "__module__", None) != "equinox._errors"
     gets_values = is_users and bool(equation.outvars)
     return Traits(
-        work=OPERATION_WORK + _elements(equation),
+        work=OPERATION_WORK + work_of(equation),
         operations=1,
         calls_python=is_callback,
         calls_users_python=is_users,
@@ -129,16 +134,3 @@ def _rounds_to_fewer(equation: JaxprEqn) -> bool:
 def _joined(parts: list[Traits]) -> Traits:
     work, operations, *flags = zip(Traits(), *parts, strict=True)
     return Traits(sum(work), sum(operations), *map(any, flags))
-
-
-def _elements(equation: JaxprEqn) -> float:
-    arrays: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    sizes = [math.prod(getattr(array, "shape", ())) for array in arrays]
-    name = equation.primitive.name
-    if name == "dot_general":
-        return math.sqrt(math.prod(sizes)) / 4
-    if name in ("dynamic_slice", "slice", "gather"):
-        return sizes[-1]
-    if name == "dynamic_update_slice" or name.startswith("scatter"):
-        return max(sizes[1:-1])
-    return max(sizes, default=0)
