@@ -22,3 +22,10 @@ def seconds_of_gradient(model: Model, size: int) -> float:
     if model.price == 1 and model.least_squares:
         return FOR_A_COLUMN * (1 + size) * model.traits.work
     return FOR_A_GRADIENT * model.price * model.traits.work
+
+
+def elements_of_gradient(model: Model, size: int) -> float:
+    """About the most array elements that the value and the derivatives at one point hold at once."""
+    differences = model.difference_points * size * (model.rows + len(model.equality))
+    gauss_newton = model.least_squares * size**2
+    return model.elements_of_derivatives + differences + gauss_newton

@@ -15,6 +15,7 @@ from jax.core import eval_jaxpr
 from jaxglob.backend import Array, namespace
 from jaxglob.model.derivative import Derivative
 from jaxglob.model.fingerprint import Contents
+from jaxglob.model.footprint import footprint
 from jaxglob.model.pieces import table_of
 from jaxglob.model.programs import Trace, Traced
 from jaxglob.model.traits import has_checkpointed_loop, traits_of
@@ -62,6 +63,8 @@ class Model:
         self.least_squares = objective.vector is not None
         self.traits = traits_of(*(part.closed.jaxpr for part in trace.parts))
         self.table = table_of(*(part.closed.jaxpr for part in trace.parts))
+        self.elements_of_values = sum(footprint(part.closed.jaxpr, 0) for part in trace.parts)
+        """Those that the values at one point hold at once."""
         self.aux_shapes = trace.objective.shapes[2]
         self.has_complex_values = trace.has_complex_values
         self.rows: int = trace.objective.shapes[0].size
@@ -108,6 +111,11 @@ class Model:
         """The same without guards, which is quicker. A callback of the user's must meet a point only once."""
         if self._slopes and self.traits.may_lose_slopes:
             self._add_guards()
+
+    @functools.cached_property
+    def elements_of_derivatives(self) -> int:
+        """As `elements_of_values`, with the exact derivatives if it has any."""
+        return self.elements_of_values if self.derivatives is None else footprint(self.derivatives.jaxpr, -1)
 
     @property
     def tries_twice(self) -> bool:

@@ -10,12 +10,15 @@ from jax.sharding import Mesh
 
 from jaxglob.engine.rows import CHUNK_COORDINATES, Rows
 from jaxglob.engine.settings import Plan
-from jaxglob.model.allowance import seconds_of_gradient
+from jaxglob.model.allowance import elements_of_gradient, seconds_of_gradient
 from jaxglob.model.model import Inputs, Model, Outputs, normal_equations
 from jaxglob.run.devices import evaluate_shared
 
 COSTLY_SECONDS = 2e-4
 """Empirical. A gradient that takes this long gains nothing from `vmap` on a CPU."""
+MOST_HELD = 2**29
+"""Without a batch_size, the elements that all points in work may hold together: 4 GiB in float64."""
+MOST_IN_CPU_CHUNK = 2**24
 
 At = Callable[[jax.Array], Outputs]
 
@@ -34,15 +37,28 @@ def goes_singly(model: Model, setup: Setup) -> bool:
     return traits.branches or traits.loops or traits.calls_python or seconds >= COSTLY_SECONDS
 
 
+def rows_that_fit(model: Model, size: int, derivatives: bool, elements: int = MOST_HELD) -> int:
+    """How many rows may be evaluated at once within so many `elements`, and at least one."""
+    of_a_row = elements_of_gradient(model, size) if derivatives else model.elements_of_values
+    return max(1, int(elements // max(of_a_row, 1)))
+
+
+def chunk_rows(model: Model, setup: Setup, derivatives: bool) -> int:
+    """The most rows under one `vmap`."""
+    size, is_wide = setup.plan.variables.layout.size, setup.plan.on_accelerator
+    fitting = rows_that_fit(model, size, derivatives, MOST_HELD if is_wide else MOST_IN_CPU_CHUNK)
+    return setup.batch_size or min(fitting, max(1, CHUNK_COORDINATES[is_wide] // size))
+
+
 def evaluate_rows(model: Model, inputs: Inputs, rows: Rows, gradient: bool, setup: Setup) -> Outputs:
     by_differences = rows.moved is not None
+    derivatives = gradient and not by_differences
 
     def at(x: jax.Array) -> Outputs:
-        function = model.values_and_derivatives if gradient and not by_differences else model.values
+        function = model.values_and_derivatives if derivatives else model.values
         return function(inputs, x)._replace(sample=None)
 
-    count, size = len(rows.live), rows.x.shape[1]
-    limit = setup.batch_size or max(1, CHUNK_COORDINATES[setup.plan.on_accelerator] // size)
+    count, limit = len(rows.live), chunk_rows(model, setup, derivatives)
     # JAX cannot `vmap` a callback unless the user has said how.
     is_single = model.traits.calls_users_python or (
         not setup.plan.on_accelerator and goes_singly(model, setup)

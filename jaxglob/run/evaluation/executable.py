@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglob.engine.rows import CHUNK_COORDINATES, Rows
+from jaxglob.engine.rows import Rows
 from jaxglob.model import failures
 from jaxglob.model.context import own_settings
 from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.run.devices import jit_in_mesh
-from jaxglob.run.evaluation.chunks import Setup
+from jaxglob.run.evaluation.chunks import Setup, chunk_rows, rows_that_fit
 
 MOST_ROWS, MOST_ELEMENTS = 256, 2**14
 """Of one call on a CPU. The rows that are not wanted cost only their zeros."""
@@ -43,7 +43,8 @@ class Program:
         is_wide = setup.plan.on_accelerator and not is_alone
         # Devices that share the data must get their calls in one order, or each waits for the other.
         is_shared = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in inputs)
-        self._threads = 1 if is_alone or is_wide or is_shared else min(_cores(), setup.batch_size or _cores())
+        at_once = setup.batch_size or rows_that_fit(model, size, derivatives)
+        self._threads = 1 if is_alone or is_wide or is_shared else min(_cores(), at_once)
         key = "rows", derivatives, is_alone, is_wide and (setup.batch_size, setup.plan.lanes)
         if key not in model.programs:
             model.programs[key] = jit_in_mesh(functools.partial(jaxglob_objective, at, is_wide))
@@ -53,7 +54,7 @@ class Program:
         elements += model.rows * bool(model.difference_points)
         rows = min(MOST_ROWS, MOST_ELEMENTS // elements)
         if is_wide:
-            rows = setup.batch_size or min(setup.plan.lanes, CHUNK_COORDINATES[True] // elements)
+            rows = setup.batch_size or min(setup.plan.lanes, chunk_rows(model, setup, derivatives))
         self._points = np.zeros((1 if is_alone else max(rows, 1), size), dtype)
         # A call of the jitted function would follow the settings of each thread, such as its default device.
         self._program = model.programs[key].lower(inputs, self._points, np.int32(1)).compile()
