@@ -7,6 +7,8 @@ import re
 import jax
 import pytest
 
+# Otherwise the first worker would claim most of a GPU's memory. JAX reads this when it starts a backend.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing makes millions of objects that stay in JAX's caches, and each full collection walks them all.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_enable_x64", True)

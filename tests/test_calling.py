@@ -77,6 +77,37 @@ def test_a_runtime_error_at_one_point_does_not_end_the_search(loop, caplog, capf
     assert jaxglob.minimize(fails_beyond, args=(9.0,), **QUICK).nerr == 0
 
 
+def test_an_accelerator_goes_on_after_an_error_with_one_wide_call_a_step(accelerator, monkeypatch):
+    wide, call = [], executable.Program._call
+
+    def counted(program, rows, group):
+        wide.extend([len(group)] * program._is_wide)
+        return call(program, rows, group)
+
+    monkeypatch.setattr(executable.Program, "_call", counted)
+    options = {"bounds": [(0, 4)] * 2, "method": Guesses(batch=50), "max_evals": 200, "args": (3.0,)}
+    with pytest.warns(RuntimeWarning, match="points raised an error.*The solver failed"):
+        found = jaxglob.minimize(fails_beyond, batch_size=50, **options)
+        with jax.default_device(jax.devices("cpu")[0]):
+            expected = jaxglob.minimize(fails_beyond, **options)
+    assert 0 < found.nerr == expected.nerr and np.allclose(found.x, expected.x)
+    assert [count for count in wide if count > 1] == [50] * 4
+
+
+@pytest.mark.crossing
+def test_an_accelerator_fits_an_ode_that_fails_at_some_points(accelerator):
+    diffrax = pytest.importorskip("diffrax")
+
+    def end(x):
+        term, control = diffrax.ODETerm(lambda t, y, rate: rate * y**2), diffrax.PIDController(1e-6, 1e-6)
+        options = {"args": x[0], "stepsize_controller": control, "max_steps": 100}
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, None, 1.0, **options).ys
+
+    with pytest.warns(RuntimeWarning, match="points raised an error"):
+        fit = jaxglob.least_squares(lambda x: end(x) - np.array([1.9, 2.1]), bounds=[(0, 2)], max_evals=2000)
+    assert np.allclose(fit.x, 0.5, atol=1e-4) and fit.nerr > 0 and np.isfinite(fit.stderr).all()
+
+
 def test_rows_that_share_a_call_fail_one_by_one(monkeypatch):
     sizes, call = [], executable.Program._call
     monkeypatch.setattr(executable.Program, "_call", lambda *it: sizes.append(len(it[-1])) or call(*it))

@@ -13,6 +13,14 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def cpu_device() -> Any:
+    """None if JAX was started without that backend."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def default_platform() -> str:
     chosen: Any = jax.default_device.value
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)

@@ -86,7 +86,7 @@ class SteppedCourse(Course):
         except failures.CAUGHT as error:
             if not failures.is_from_callback(error):
                 raise
-            if self._setup.mesh or self.plan.on_accelerator:
+            if self._setup.mesh:
                 error.add_note(failures.ADVICE)
                 raise
             self._compiles_at = math.inf  # Python can go on after an error.

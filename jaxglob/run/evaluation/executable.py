@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxglob.engine.rows import Rows
 from jaxglob.model import failures
-from jaxglob.model.context import own_settings
+from jaxglob.model.context import cpu_device, own_settings
 from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.run.devices import jit_in_mesh
 from jaxglob.run.evaluation.chunks import Setup, chunk_rows, rows_that_fit
@@ -37,10 +37,11 @@ class Program:
         self, model: Model, inputs: Inputs, setup: Setup, dtype: np.dtype, derivatives: bool
     ) -> None:
         self._model, self._inputs, size = model, inputs, setup.plan.variables.layout.size
+        self._setup, self._derivatives = setup, derivatives
         at = model.values_and_derivatives if derivatives else model.values
         # A callback of the user's may not be safe in threads, and must not meet a point twice after a failure.
         is_alone = model.traits.calls_users_python
-        is_wide = setup.plan.on_accelerator and not is_alone
+        is_wide = self._is_wide = setup.plan.on_accelerator and not is_alone
         # Devices that share the data must get their calls in one order, or each waits for the other.
         is_shared = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in inputs)
         at_once = setup.batch_size or rows_that_fit(model, size, derivatives)
@@ -89,7 +90,9 @@ class Program:
     def _outcomes(self, rows: Rows, live: np.ndarray) -> Iterator[tuple[np.ndarray, Outcome]]:
         """For each group of live rows, its outputs. A row that fails comes alone, with its error."""
         threads = min(self._threads, len(live)) if len(live) * self._row_seconds > THREAD_SECONDS else 1
-        most = min(len(self._points), int(CALL_SECONDS / self._row_seconds), -(-len(live) // max(threads, 1)))
+        # A wide call takes as long for one row as for all.
+        timely = len(live) if self._is_wide else int(CALL_SECONDS / self._row_seconds)
+        most = min(len(self._points), timely, -(-len(live) // max(threads, 1)))
         groups, lock = (
             [live[i : i + max(most, 1)] for i in range(0, len(live), max(most, 1))],
             threading.Lock(),
@@ -132,11 +135,21 @@ class Program:
         # A running median, which one slow call does not move far.
         seconds = (perf_counter() - start) / len(group)
         self._row_seconds = min(max(seconds, self._row_seconds / 4), 2 * self._row_seconds)
-        if isinstance(outputs, Exception) and len(group) > 1:
+        if not isinstance(outputs, Exception) or len(group) == 1:
+            yield group, outputs
+        elif self._is_wide:
+            yield from self._narrow._outcomes(rows, group)
+        else:
             for row in group:
                 yield from self._call(rows, row[None])
-        else:
-            yield group, outputs
+
+    @functools.cached_property
+    def _narrow(self) -> "Program":
+        """For the rows of a wide call that has failed. An accelerator would need a whole call for each."""
+        setup, cpu = self._setup._replace(plan=self._setup.plan._replace(on_accelerator=False)), cpu_device()
+        with jax.default_device(cpu):
+            inputs = jax.device_put(self._inputs, cpu)
+            return Program(self._model, inputs, setup, self._points.dtype, self._derivatives)
 
     def _failed(self) -> Outputs:
         blank = jax.tree.map(lambda shape: np.zeros((1, *shape.shape[1:]), shape.dtype), self._shapes)
