@@ -13,6 +13,14 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def cpu_device() -> Any:
+    """None if JAX was started without that backend."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def default_platform() -> str:
     chosen: Any = jax.default_device.value
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
@@ -28,6 +36,15 @@ def is_transformed() -> bool:
 def precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which JAX keeps `dtype`, with x64 on or off. No function of the user's may run in it."""
     return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+
+
+def exact_products() -> contextlib.AbstractContextManager[Any]:
+    """A context for tracing the user's functions, or their rules of differentiation, which JAX traces later.
+
+    `vmap` makes a matrix product of `A @ x`, and a GPU rounds that to TF32 unless told otherwise. A precision that
+    the user chose stays, be it JAX's setting or that of one product.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def own_settings() -> contextlib.ExitStack:
