@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 
 from benchmarks.gpu import h100
-from benchmarks.gpu.programs import Program, long_fit, search
+from benchmarks.gpu.programs import Program, cluster, long_fit, search
 from benchmarks.gpu.waits import Listing
 from benchmarks.publish import publish
 from jaxglob.analysis import table
+from jaxglob.engine.protocol import ROUND
 from jaxglob.methods.auto import scheduler
 from jaxglob.methods.hics import state as hics
 from jaxglob.methods.vns import state as vns
@@ -24,12 +25,15 @@ class Check(NamedTuple):
     stage: int
     """That of the commonest step."""
     most_mib: float
-    most_waits: int
+    most_waits: float
+    steps: int = 1
+    """Of a round of that stage."""
 
 
 def checks() -> list[Check]:
     return [
-        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 0.5, 2),
+        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 11, 0.07, ROUND),
+        Check("auto, 38 atoms", cluster(), scheduler.DESCEND, 1000, 0.13, ROUND),
         Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7400, 5),
         Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 6),
         Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 3),
@@ -46,13 +50,13 @@ def main() -> None:
         with h100.as_on_a_gpu():
             compiled = h100.compiled(*check.program)
         mib = h100.bytes_needed(compiled) / 2**20
-        waits = Listing(compiled.as_text()).waits_by_stage()[check.stage]
+        waits = Listing(compiled.as_text()).waits_by_stage()[check.stage] / check.steps
         rows.append(
             {
                 "program": check.name,
                 "memory, MiB": f"{mib:,.{2 if mib < 10 else 0}f}",
                 "its limit": f"{check.most_mib:,}",
-                "waits a step": waits,
+                "waits a step": f"{waits:.2g}",
                 "their limit": check.most_waits,
             }
         )

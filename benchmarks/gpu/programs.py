@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxglob
+from benchmarks.structures.problems import PROBLEMS
 
 LOWER, UPPER = -5.0, 5.0
 GAP, BUDGET = 1e-3, 200_000
@@ -38,6 +39,17 @@ def search(method: str, size: int) -> Program:
         return jaxglob.minimize(shifted_wells, bounds=jaxglob.Bounds(lower, upper), **options)
 
     return Program(solve, box_and_shift(size, 0))
+
+
+def cluster() -> Program:
+    problem = PROBLEMS["38 atoms"]()
+
+    def solve(key: jax.Array) -> Any:
+        return jaxglob.minimize(
+            problem.fun, start_region=jaxglob.Bounds(problem.lower, problem.upper), key=key
+        )
+
+    return Program(solve, (np.int32(0),))
 
 
 def long_fit(residuals: int) -> Program:

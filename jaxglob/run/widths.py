@@ -3,7 +3,7 @@
 import math
 
 from jaxglob.engine.settings import Plan
-from jaxglob.model.allowance import seconds_of_gradient
+from jaxglob.model.allowance import elements_of_gradient, seconds_of_gradient
 from jaxglob.model.model import Model
 
 # Empirical, in seconds on a CPU.
@@ -17,6 +17,10 @@ MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 4096
 FEWEST_IN_A_BATCH = 4
 FULL = 2**22
 """About so many elements keep a GPU busy. More lanes would only take more memory."""
+MOST_HELD, LARGEST_MATRIX = 2**28, 300
+"""The elements that all lanes may hold in the model and in a matrix of their solver, whose order is at most this."""
+LONGEST_STEP = 2.0
+"""What one core would need for a step of all lanes on an accelerator, which is hundreds of times quicker."""
 LARGE = 2**15
 """With so many variables, NumPy's temporary arrays cost more than compiling does."""
 
@@ -24,7 +28,9 @@ LARGE = 2**15
 def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -> int:
     """A step in NumPy costs about the same for one lane as for many, so a cheap model gets many."""
     if on_accelerator:
-        lanes = min(FULL / (size * model.rows), MOST_ON_ACCELERATOR)
+        held = elements_of_gradient(model, size) + min(size, LARGEST_MATRIX) ** 2
+        timely = LONGEST_STEP / max(seconds_of_gradient(model, size), 1e-9)
+        lanes = min(FULL / (size * model.rows), MOST_HELD / held, timely, MOST_ON_ACCELERATOR)
     elif is_stepped and not model.traits.calls_users_python:
         steps = STEPS_OF_A_FIT if model.least_squares else STEPS
         lanes = min(

@@ -26,6 +26,8 @@ SCHEDULE, DESCEND, SAMPLE = range(3)
 MOST_WORK = 2_000_000_000
 START_WORK = 10
 """Empirical. Without this charge, a move that falls back at once would take most of the turns."""
+FIRST_LANES, TO_EARN_A_LANE = 4, 24
+"""Empirical. On an accelerator, each round brings two thirds more lanes into use."""
 
 
 class State(NamedTuple):
@@ -40,6 +42,8 @@ class State(NamedTuple):
     unbooked: Array
     """The work of each proposer that the clocks do not show yet."""
     is_done: Array
+    descended: Array = 0
+    """The evaluations of descents, as far as they matter to the width."""
 
 
 class Scheduler(Method):
@@ -192,7 +196,11 @@ class Scheduler(Method):
         # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
         is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
         unbooked = state.unbooked + task.gradient_price * (_by_owner(state) & reply.live).sum(axis=1)
-        return state._replace(stage=select(is_due, SCHEDULE, DESCEND), descents=descents, unbooked=unbooked)
+        descended = task.xp.minimum(state.descended + reply.live.sum(), TO_EARN_A_LANE * len(reply.live))
+        state = state._replace(descents=descents, unbooked=unbooked, descended=descended)
+        if self.width(task).steps > 1:
+            is_due |= self._has_room(task, state)
+        return state._replace(stage=select(is_due, SCHEDULE, DESCEND))
 
     def _charged(self, task: Task, state: State) -> State:
         findings, effort, works = state.findings, state.effort, -(-state.unbooked // self.width(task).crowd)
@@ -251,10 +259,7 @@ class Scheduler(Method):
 
     def _next_turn(self, task: Task, state: State) -> State:
         xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
-        running, in_use = (~state.descents.is_vacant).sum(), width.lanes
-        if width.grows:
-            in_use = xp.minimum(1 + self.lanes_earned(task, findings.ended), in_use)
-
+        running, in_use = (~state.descents.is_vacant).sum(), self._lanes_in_use(task, state)
         rooms = xp.full(len(team.members), width.lanes)
         if width.grows and width.lanes > 1:
             own = (_by_owner(state) & ~state.descents.is_vacant).sum(axis=1)
@@ -271,9 +276,7 @@ class Scheduler(Method):
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        # A turn makes all lanes wait, so where they are many it must have many to fill.
-        fewest = width.places // 2 if width.crowd > 1 else 1
-        acting: Array = when(in_use - running >= fewest, choose, np.int32(NOBODY))
+        acting: Array = when(self._has_room(task, state), choose, np.int32(NOBODY))
         vacancies = xp.minimum(in_use - running, rooms[acting])
         acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.
@@ -284,6 +287,22 @@ class Scheduler(Method):
         stage = select(acting == NOBODY, select(running > 0, DESCEND, SCHEDULE), xp.asarray(stages)[acting])
         wanted = xp.arange(width.places) < vacancies
         return state._replace(stage=stage, team=team._replace(acting=acting), wanted=wanted)
+
+    def _lanes_in_use(self, task: Task, state: State) -> Array:
+        """Unless the user chose them they grow in number, so that a small budget goes to descents that can end."""
+        if self.lanes is not None:
+            return self.lanes
+        if self.width(task).steps > 1:
+            return task.xp.minimum(FIRST_LANES + state.descended // TO_EARN_A_LANE, task.lanes)
+        if task.on_accelerator:
+            return task.lanes
+        return task.xp.minimum(1 + self.lanes_earned(task, state.findings.ended), task.lanes)
+
+    def _has_room(self, task: Task, state: State) -> Array:
+        """For a turn. It makes all lanes wait, so where they are many it must have many to fill."""
+        in_use = self._lanes_in_use(task, state)
+        vacancies = in_use - (~state.descents.is_vacant).sum()
+        return vacancies > (in_use // 8 if self.width(task).crowd > 1 else 0)
 
     def _turn(self, task: Task, state: State) -> Turn:
         return Turn(task, self.width(task), state.findings, state.key, state.wanted)

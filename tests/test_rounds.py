@@ -1,0 +1,96 @@
+"""The default method with an accelerator's widths: many lanes, rounds of fixed length, and booking in one batch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxglob
+from benchmarks.startup.one_fit import readme
+from jaxglob.engine.archive import CAPACITY, Archive
+from jaxglob.engine.tally import Tally
+from jaxglob.methods.auto.scheduler import Scheduler
+from tests.test_large_rows import task_of
+
+
+def ripples(x, centre=1.3):
+    return jnp.sum((x - centre) ** 2 + 10 - 10 * jnp.cos(2 * np.pi * (x - centre)))
+
+
+def crowd_of_ends(seed, count):
+    """2,000 ends in `count` minima, of which each two tie. Also the number of the minimum of each."""
+    rng = np.random.default_rng(seed)
+    places, numbers = rng.uniform(-4, 4, (count, 3)), rng.integers(count, size=2000)
+    values = 1 + numbers // 2 + 1e-15 * rng.normal(size=2000)
+    return places[numbers] + 1e-7 * rng.normal(size=(2000, 3)), values, numbers
+
+
+@pytest.mark.parametrize(("count", "expected"), [(6, [1, 1, 2, 2, 3, 3]), (200, range(1, 1 + CAPACITY))])
+def test_a_large_batch_lists_ties_only_while_there_is_room(count, expected):
+    space, (x, values, _) = task_of(3).space, crowd_of_ends(0, count)
+    with np.errstate(all="ignore"):
+        minima = Archive.empty(space).add_all(space, x, values)
+        again, is_new = minima.add_tracking(space, x, values)
+    np.testing.assert_allclose(np.sort(again.value)[: again.count], expected)
+    assert not is_new.any()
+
+
+def test_each_search_of_a_large_batch_counts_for_its_own_minimum():
+    space, (x, values, numbers) = task_of(3).space, crowd_of_ends(1, 10)
+    with np.errstate(all="ignore"):
+        minima = Archive.empty(space).add_all(space, x, values)
+        tally = Tally.empty(space).counting(space, minima, x, values, np.float64(1), 1e-9)
+    own = [numbers[abs(x - row).max(axis=1).argmin()] for row in minima.x[:10]]
+    assert tally.hits[:10].tolist() == np.bincount(numbers)[own].tolist()
+    assert tally.agreeing == np.sum(numbers < 2)
+
+
+@pytest.mark.parametrize("loop", ["python", pytest.param("compiled", marks=pytest.mark.crossing)])
+def test_the_fit_of_the_readme_is_confirmed(accelerator, loop):
+    fit = jaxglob.least_squares(readme()["residuals"], bounds=readme()["BOUNDS"], loop=loop)
+    assert fit.confirmed and fit.x["period"] == pytest.approx(2.7, abs=0.002)
+
+
+def test_a_small_budget_goes_to_descents_that_can_end(accelerator):
+    valley = lambda x: jnp.sum(np.array([1, 10, 100, 1000]) * 1.0 * (x - 1.3) ** 2)
+    assert jaxglob.minimize(valley, bounds=[(-5, 5)] * 4, max_evals=500, loop="python").fun < 1e-12
+
+
+def test_width_buys_more_searches(accelerator):
+    def searches(lanes):
+        result = jaxglob.minimize(
+            ripples, bounds=[(-5, 5)] * 2, method=jaxglob.Auto(lanes=lanes), loop="python"
+        )
+        assert result.fun < 1e-9
+        return result.info["searches"]
+
+    assert searches(1024) > 8 * searches(32)
+
+
+@pytest.mark.crossing
+def test_a_round_keeps_the_budget_and_the_target_and_repairs_derivatives(accelerator):
+    def fun(x):
+        # The side that is not taken has a derivative of NaN.
+        return jnp.sum((x - 1.3) ** 2 + jnp.where(x > 4, jnp.sqrt(x - 4), 0))
+
+    @jax.jit
+    def solve(budget, target):
+        method = jaxglob.Multistart(lanes=4)
+        return jaxglob.minimize(fun, bounds=[(-5, 5)] * 3, method=method, max_evals=budget, target=target)
+
+    cut, whole, early = solve(21, -1.0), solve(300, -1.0), solve(300, 1e9)
+    assert (cut.nfev, whole.nfev) == (21, 300) and early.nfev <= 4
+    np.testing.assert_allclose(whole.x, 1.3, atol=1e-7)
+
+
+def test_the_members_of_a_batch_share_the_lanes(accelerator, monkeypatch):
+    seen, init = [], Scheduler.init
+    monkeypatch.setattr(
+        Scheduler, "init", lambda self, task, key: seen.append(task.lanes) or init(self, task, key)
+    )
+
+    def solve(centre):
+        return jaxglob.least_squares(lambda x: jnp.sin(x - centre), bounds=[(-1, 2)]).x
+
+    jax.eval_shape(jax.vmap(solve), np.ones(64))
+    assert (seen[0], seen[-1]) == (4096, 64)
