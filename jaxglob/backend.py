@@ -19,6 +19,8 @@ Tree = TypeVar("Tree")
 
 LONG_ON_CPU, LONG = 2**14, 2**23
 """From this many elements on, no work is light."""
+LONG_ROW = 64
+"""XLA fuses a sum of products with its neighbours. From this length on, a true product is several times quicker."""
 _OF_NUMPY = (np.ndarray, np.generic)
 _ON_HOST = (*_OF_NUMPY, int, float)
 
@@ -146,15 +148,19 @@ def dot(first: Array, second: Array) -> Array:
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
-    """Each matrix times its vector. XLA fuses a sum of products with its neighbours, and no GPU rounds it."""
+    """Each matrix times its vector."""
     if namespace(matrices) is np and namespace(vectors) is np:
         return (matrices @ vectors[..., None])[..., 0]
+    if matrices.shape[-1] >= LONG_ROW:
+        return jnp.einsum("...ij,...j->...i", matrices, vectors, precision="highest")
     return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
 
 def vecmat(vectors: Array, matrices: Array) -> Array:
     if namespace(matrices) is np and namespace(vectors) is np:
         return (vectors[..., None, :] @ matrices)[..., 0, :]
+    if matrices.shape[-1] >= LONG_ROW:
+        return jnp.einsum("...i,...ij->...j", vectors, matrices, precision="highest")
     return jnp.sum(vectors[..., None] * matrices, axis=-2)
 
 
