@@ -15,6 +15,8 @@ STEPS, STEPS_OF_A_FIT = 16, 4
 
 MOST_ON_CPU, MOST_ON_ACCELERATOR = 32, 4096
 FEWEST_IN_A_BATCH = 4
+VARIABLES_ON_CPU = 5000
+"""In all lanes. More would make a step no cheaper for each, and would only delay the first minima."""
 FULL = 2**22
 """About so many elements keep a GPU busy. More lanes would only take more memory."""
 MOST_HELD, LARGEST_MATRIX = 2**28, 300
@@ -33,9 +35,8 @@ def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -
         lanes = min(FULL / (size * model.rows), MOST_HELD / held, timely, MOST_ON_ACCELERATOR)
     elif is_stepped and not model.traits.calls_users_python:
         steps = STEPS_OF_A_FIT if model.least_squares else STEPS
-        lanes = min(
-            steps * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size), MOST_ON_CPU
-        )
+        lanes = steps * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size)
+        lanes = min(lanes, VARIABLES_ON_CPU / size, MOST_ON_CPU)
     else:
         lanes = 1
     return 2 ** int(math.log2(max(lanes, 1)))
