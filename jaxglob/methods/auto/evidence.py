@@ -7,6 +7,7 @@ import numpy as np
 from jaxglob.backend import Array, select
 from jaxglob.engine.archive import CAPACITY, Archive
 from jaxglob.engine.protocol import Task
+from jaxglob.methods.auto.effort import is_structured
 from jaxglob.methods.auto.findings import Findings
 
 # All of these are empirical.
@@ -18,6 +19,8 @@ ROUNDING = 1e-12
 """Values that differ by this share of their depth are level. It decides near zero, where eps |f| cannot."""
 WAIT, WAIT_PER_MINIMUM, WAIT_PER_FIND = 140, 75, 2.0
 CONFIRMATION = 0.5
+A_WHILE, LONGER_IF_UNSURE = 0.25, 4  # Factors on the wait.
+YIELDING = 0.05  # A factor on the novelty.
 UNSEEN_MINIMA = 4
 """So many more are assumed until the best is found again: having met few may only mean that descents are slow."""
 
@@ -58,8 +61,9 @@ class Evidence(NamedTuple):
     def mood(self, task: Task, findings: Findings) -> tuple[Array, Array]:
         """The novelty and the roughness by which effort is shared."""
         is_telling = ~self.is_blank(task, findings)
+        novelty = self.novelty * select(self._wants_witnesses(task, findings), YIELDING, 1.0)
         # Nothing but the values can guide a search among whole numbers, so they do not make a function rough.
-        return self.novelty * is_telling, self.is_rough & is_telling & (task.space.integer is None)
+        return novelty * is_telling, self.is_rough & is_telling & (task.space.integer is None)
 
     def wait(self, task: Task, findings: Findings) -> Array:
         """The work for which the best minimum must stand."""
@@ -77,3 +81,11 @@ class Evidence(NamedTuple):
             1000 * few**2,
             task.xp.maximum(wait, WAIT_PER_FIND * findings.found_at),
         )
+
+    def _wants_witnesses(self, task: Task, findings: Findings) -> Array:
+        """Whether a fresh start has reached the best minimum, which has stood for a while and lacks only evidence."""
+        if task.gradient_cost > 1 or is_structured(task):
+            return np.False_
+        waits = (findings.work - findings.found_at) / self.wait(task, findings)
+        is_due = (waits > A_WHILE) & (waits < LONGER_IF_UNSURE)
+        return is_due & (findings.tally.agreeing > 0) & ~findings.tally.agrees

@@ -11,7 +11,7 @@ from jaxglob.local.lanes import abandon, searching
 from jaxglob.methods.auto import booking
 from jaxglob.methods.auto.descents import Descents, is_noisy
 from jaxglob.methods.auto.effort import is_structured
-from jaxglob.methods.auto.evidence import NEGLIGIBLE, Evidence
+from jaxglob.methods.auto.evidence import LONGER_IF_UNSURE, NEGLIGIBLE, Evidence
 from jaxglob.methods.auto.findings import Ends, Findings
 from jaxglob.methods.auto.moves.dynamics import Annealings, Kicks
 from jaxglob.methods.auto.moves.hops import Hops
@@ -43,7 +43,6 @@ from jaxglob.methods.auto.walker import Walker
 FEWEST_SEARCHES = 8
 DOUBT, DOUBT_IF_DEAR = 5, 2  # See `Tally.has_tried`.
 LONG_SHARE = 0.1  # A search that has spent this share of its allowance stops as soon as the descents agree.
-LONGER_IF_UNSURE = 4
 
 
 class Auto(Scheduler):
