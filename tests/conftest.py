@@ -49,6 +49,12 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
+@pytest.fixture(autouse=True)
+def small_calls_stay(monkeypatch):
+    """Nearly every test is small, and would otherwise leave an accelerator for the CPU."""
+    monkeypatch.setattr("jaxglob.api.placing.FEW_VARIABLES", 0)
+
+
 @pytest.fixture
 def compilations():
     """A context manager that yields a list, which gains an entry for each program that XLA is asked for."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglob.api.placing import where_sooner
 from jaxglob.api.preparing import Call, prepare, traced
 from jaxglob.checkpoint.resuming import stored_identity
 from jaxglob.model.context import default_platform, is_transformed
@@ -37,6 +38,7 @@ def reusable(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def in_precision(run: Callable[[Call], Outcome], fun: Any, x0: Any, **options: Any) -> Outcome:
     """`run` the call that the arguments of `minimize` make: in float64, or else on data that float32 can hold."""
+    run = functools.partial(where_sooner, run)
     if jax.enable_x64.value:
         return run(traced(prepare(fun, x0, **options)))
     options = reusable(options)

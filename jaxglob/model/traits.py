@@ -18,6 +18,7 @@ ASSUMED_ROUNDS, FURTHER_ROUNDS = 50, 4
 of those are short, as are the stages of an implicit step and their Newton iterations."""
 
 _ROOTS = frozenset(("sqrt", "cbrt", "pow"))
+_FOR_HARDWARE = frozenset(("ffi_call", "pallas_call", "shard_map", "sharding_constraint"))
 
 
 class Traits(NamedTuple):
@@ -38,6 +39,8 @@ class Traits(NamedTuple):
     depends_on_x64: bool = False
     """Whether x64 does more to it than add digits: it rounds to fewer, draws random numbers, or gets values from a
     callback, whose thread need not see the setting."""
+    names_hardware: bool = False
+    """Whether it has a kernel of its own or a sharding, and so may run only on the devices that it was written for."""
 
     def with_callbacks_of(self, other: "Traits") -> "Traits":
         return self._replace(
@@ -91,7 +94,7 @@ def _of_equation(equation: JaxprEqn) -> Traits:
         # Such an operation is a solve, whose derivative does not pass through all of its steps.
         return traits.with_callbacks_of(inside)._replace(work=inside.work / 2)
     parts = [traits_of(jaxpr) for jaxpr in inner]
-    traits = _joined(parts)
+    traits = _joined([*parts, Traits(names_hardware=name in _FOR_HARDWARE)])
     if name == "cond":
         return traits._replace(work=max(part.work for part in parts), branches=True)
     if name == "while":
@@ -118,6 +121,7 @@ def _of_operation(equation: JaxprEqn) -> Traits:
         may_lose_slopes=not is_harmless(equation),
         has_roots=name in _ROOTS,
         depends_on_x64=name == "random_bits" or gets_values or _rounds_to_fewer(equation),
+        names_hardware=name in _FOR_HARDWARE,
     )
 
 
