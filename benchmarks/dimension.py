@@ -2,8 +2,6 @@
 
 import argparse
 import functools
-import resource
-import sys
 import tempfile
 from pathlib import Path
 from time import process_time
@@ -41,12 +39,6 @@ Row = dict[str, Any]
 
 # CPU time holds the system's work for fresh pages of memory, and leaves out that of other programs.
 timed = functools.partial(fresh.timed, clock=process_time)
-
-
-def peak_mib() -> int:
-    return round(
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
-    )
 
 
 def bare_seconds(size: int) -> tuple[float, float]:
@@ -90,7 +82,7 @@ def measure_cost(method: str, size: int, bare: tuple[float, float]) -> Row:
         "µs per evaluation": 1e6 * seconds / nfev,
         "relative time": round(seconds / ((nfev - njev) * bare[0] + njev * bare[1]), 2),
         "arrays, MiB": round((memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20, 2),
-        "process, MiB": peak_mib(),
+        "process, MiB": fresh.peak_mib(),
         "compile, s": round(compile_seconds, 1),
     }
 
@@ -110,7 +102,7 @@ def measure_goal(family: str, size: int, gap: float, budget: int, count: int) ->
         "ms per evaluation": round(
             1e3 * sum(run[1] for run in runs) / sum(int(run[0].nfev) for run in runs), 1
         ),
-        "process, MiB": peak_mib(),
+        "process, MiB": fresh.peak_mib(),
     }
 
 

@@ -1,6 +1,8 @@
 """Measuring in a new process, which has its own peak memory, its own devices and nothing compiled."""
 
 import multiprocessing
+import resource
+import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from time import perf_counter
@@ -19,6 +21,12 @@ def _configured(config: dict[str, Any], function: Callable[..., Any], *arguments
     for name, value in {"jax_enable_compilation_cache": False, **config}.items():
         jax.config.update(name, value)
     return function(*arguments)
+
+
+def peak_mib() -> int:
+    return round(
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+    )
 
 
 def timed(

@@ -1,81 +1,145 @@
-"""The same searches on the CPU and on a real GPU: whether the answers are right, and the times."""
+"""Running one case on a GPU and on one CPU core, each in a new process, and comparing what they found."""
 
-from typing import Any
+import contextlib
+import math
+import os
+import signal
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from time import monotonic, perf_counter
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from tqdm import tqdm
 
-from benchmarks.common import machine
-from benchmarks.fresh import in_fresh_process, timed
-from benchmarks.gpu.float32 import exact_value
-from jaxglob import suites
-from jaxglob.analysis import table
+from benchmarks.fresh import in_fresh_process
 
-# The problem, the method, the budget of a solve, and how many solves run under one vmap.
-CASES = (
-    ("rastrigin-10", "auto", 100_000, 1),
-    ("rastrigin-4", "auto", 2000, 1000),
-    ("lennard_jones-114", "auto", 100_000, 1),
-    ("ackley-10000", "auto", 20_000, 1),
-    ("ackley-1000", "hics", 200_000, 1),
-    ("rosenbrock-100", "cmaes", 100_000, 1),
-)
-VALUE_TOLERANCE = 1e-3
-"""How far, relatively, a float32 value may be from the float64 value at the same point."""
+CPU, GPU = "CPU", "GPU"
+RIGHT = "right"
+FEWER_CONFIRMED = 0.05
+"""The share of its searches that a GPU may leave unconfirmed beyond those of the CPU."""
 
 Row = dict[str, Any]
 
 
-def device_kind() -> str:
-    return jax.devices()[0].device_kind
+class Outcome(NamedTuple):
+    is_right: bool
+    """Whether the answers pass their checks. A search that ran out of time is not wrong."""
+    seconds: float
+    """To an answer, without compilation. If none was reached, the time that was spent."""
+    compile_seconds: float
+    figures: Row
+    is_reached: bool = True
+    confirmed: float | None = None
+    """The share of confirmed searches, if the platforms should agree on it."""
 
 
-def are_right(problem: suites.Problem, result: Any, budget: int) -> bool:
-    """Whether each point is in the box, was found within the budget, and has its value on the CPU in float64."""
-    points = np.reshape(result.x, (-1, problem.dim))
-    with jax.default_device(jax.devices("cpu")[0]):
-        values = exact_value(problem)(points)
-    is_inside = (np.float32(problem.lower) <= points) & (points <= np.float32(problem.upper))
-    agree = np.allclose(np.ravel(result.fun), values, rtol=VALUE_TOLERANCE, atol=VALUE_TOLERANCE)
-    return bool(agree and is_inside.all() and np.all(result.nfev <= budget))
+class Case(NamedTuple):
+    name: str
+    measure: Callable[[], Outcome]
+    """It must survive pickling."""
+    is_compared: bool = True
+    """If not, it runs on the CPU only where there is no GPU."""
 
 
-def measure(name: str, method: str, budget: int, solves: int) -> Row:
-    """A float32 search with the defaults of this process's backend."""
-    problem = suites.get(name)
-    problem = problem if problem.x_star is None else problem.shifted(0)
+class Stopwatch:
+    """A context that times its block, with JAX's tracing and compilation apart."""
 
-    def solve(key: jax.Array, budget: jax.Array) -> Any:
-        return problem.minimize(method=method, key=key, max_evals=budget)
+    def __enter__(self) -> "Stopwatch":
+        self._spans: list[tuple[float, float]] = []
+        jax.monitoring.register_event_time_span_listener(self._note)
+        self._start = perf_counter()
+        return self
 
-    program = jax.jit(solve if solves == 1 else jax.vmap(solve, (0, None)))
-    keys = jax.device_put(np.arange(solves).squeeze())
-    _, compile_seconds = timed(program, keys, 1)
-    result, seconds = timed(program, keys, budget, repeats=2)
-    return {
-        "answers": "right" if are_right(problem, jax.device_get(result), budget) else "WRONG",
-        "µs per evaluation": 1e6 * seconds / np.sum(np.asarray(result.nfev), dtype=float),
-        "median f - f*": float(np.median(np.asarray(result.fun))) - problem.f_star,
-        "compile, s": round(compile_seconds, 1),
-    }
+    def __exit__(self, *_: Any) -> None:
+        whole = perf_counter() - self._start
+        jax.monitoring.unregister_event_time_span_listener(self._note)
+        # Traces nest, so their spans overlap.
+        self.compile_seconds, covered = 0.0, -math.inf
+        for start, end in sorted(self._spans):
+            self.compile_seconds += max(0, end - max(start, covered))
+            covered = max(covered, end)
+        self.seconds = whole - self.compile_seconds
+
+    def _note(self, event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            self._spans.append((start, end))
 
 
-def compare_platforms(quick: bool) -> tuple[str, bool, bool]:
-    """The table, whether a GPU is in it, and whether all answers are right."""
-    platforms = {"CPU": "cpu"}
-    kind = in_fresh_process(device_kind)
-    if kind != "cpu":
-        platforms["GPU"] = ""  # JAX's own choice
-    rows = []
-    for name, method, budget, solves in tqdm(CASES[:1] if quick else CASES):
-        row: Row = {"problem": name, "method": method, "solves": solves, "budget": budget}
-        for label, platform in platforms.items():
-            figures = in_fresh_process(measure, name, method, budget, solves, jax_platforms=platform or None)
-            row |= {f"{label} {column}": figure for column, figure in figures.items()}
-        if "GPU" in platforms:
-            row["gain"] = round(row["CPU µs per evaluation"] / row["GPU µs per evaluation"], 2)
-        rows.append(row)
-    gpu = f"The GPU is {kind}." if "GPU" in platforms else "JAX found no GPU."
-    is_right = all(row[f"{label} answers"] == "right" for row in rows for label in platforms)
-    return f"{table(rows)}\nMeasured on {machine()}. {gpu}", "GPU" in platforms, is_right
+def card() -> str | None:
+    """The name of the default device, unless that is a CPU. This process must not claim it."""
+    return in_fresh_process(_card)
+
+
+def _card() -> str | None:
+    return None if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+
+
+def run(case: Case, has_gpu: bool, deadline: float) -> Row:
+    """The two platforms work side by side, since a GPU is paid for while it waits."""
+    platforms = [CPU] if not has_gpu else [CPU, GPU] if case.is_compared else [GPU]
+    with ThreadPoolExecutor() as pool:
+        outcomes = pool.map(lambda platform: _on(platform, case, deadline), platforms)
+        return compared(case.name, dict(zip(platforms, outcomes, strict=True)))
+
+
+def compared(name: str, outcomes: dict[str, Outcome | None]) -> Row:
+    """An outcome is None if its process failed or was cut off."""
+    row: Row = {"case": name, "answers": _verdict(outcomes)}
+    for platform, outcome in outcomes.items():
+        if outcome is None:
+            continue
+        figures = {
+            "s": f"{'' if outcome.is_reached else '> '}{outcome.seconds:.2f}",
+            "compile, s": f"{outcome.compile_seconds:.1f}",
+            **({} if outcome.confirmed is None else {"confirmed": f"{outcome.confirmed:.0%}"}),
+            **outcome.figures,
+        }
+        row |= {f"{platform} {column}": figure for column, figure in figures.items()}
+    cpu, gpu = outcomes.get(CPU), outcomes.get(GPU)
+    if cpu and gpu and (cpu.is_reached or gpu.is_reached):
+        sign = "> " if not cpu.is_reached else "< " if not gpu.is_reached else ""
+        row["times sooner"] = f"{sign}{cpu.seconds / gpu.seconds:.3g}"
+    return row
+
+
+def _verdict(outcomes: dict[str, Outcome | None]) -> str:
+    for platform, outcome in outcomes.items():
+        if outcome is None or not outcome.is_right:
+            return f"{'FAILED' if outcome is None else 'WRONG'} on the {platform}"
+    cpu, gpu = (getattr(outcomes.get(platform), "confirmed", None) for platform in (CPU, GPU))
+    is_less_sure = cpu is not None and gpu is not None and gpu < cpu - FEWER_CONFIRMED
+    return "UNCONFIRMED on the GPU" if is_less_sure else RIGHT
+
+
+def _on(platform: str, case: Case, deadline: float) -> Outcome | None:
+    if (seconds := int(deadline - monotonic())) < 1:
+        return None
+    config = {"jax_platforms": "cpu"} if platform == CPU else {}
+    try:
+        with _cores_of(platform):
+            return in_fresh_process(_measured, case.measure, seconds, jax_enable_x64=True, **config)
+    except Exception:
+        traceback.print_exc()  # The other cases are still worth their time.
+        return None
+
+
+@contextlib.contextmanager
+def _cores_of(platform: str) -> Iterator[None]:
+    """A process inherits the cores of the thread that starts it. The CPU gets the last, and the GPU's host the rest."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    *others, last = cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, others if platform == GPU and others else [last])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def _measured(measure: Callable[[], Outcome], seconds: int) -> Outcome:
+    if hasattr(signal, "alarm"):
+        signal.alarm(seconds)  # Nothing else stops a compiled program.
+    jax.block_until_ready(jax.numpy.zeros(1))  # The start of the backend is not the search's.
+    return measure()

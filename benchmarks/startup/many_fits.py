@@ -22,22 +22,31 @@ def residuals(p: jax.Array, data: jax.Array) -> jax.Array:
     return wave(jnp, p) - data
 
 
+def fit(data: Any, key: Any) -> Any:
+    return jaxglob.least_squares(residuals, bounds=jaxglob.Bounds(LOWER, UPPER), args=(data,), key=key)
+
+
 def solve(data: Any, key: Any) -> Any:
-    fit = jaxglob.least_squares(residuals, bounds=jaxglob.Bounds(LOWER, UPPER), args=(data,), key=key)
-    return fit.fun, fit.stderr
+    found = fit(data, key)
+    return found.fun, found.stderr
+
+
+def waves(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Noisy signals, and the sum of squares of the true parameters, which a right fit does not exceed."""
+    rng = np.random.default_rng(seed)
+    truths = LOWER + (UPPER - LOWER) * rng.uniform(0.15, 0.85, (count, 4))
+    noise = rng.normal(0, 0.05, (count, len(TIMES)))
+    return wave(np, truths.T[..., None]) + noise, np.sum(noise**2, axis=1)
 
 
 def main(count: str, solver: str, seed: str) -> None:
     jax.config.update("jax_enable_x64", True)
-    rng, keys = np.random.default_rng(int(seed)), np.arange(int(count))
-    truths = LOWER + (UPPER - LOWER) * rng.uniform(0.15, 0.85, (len(keys), 4))
-    noise = rng.normal(0, 0.05, (len(keys), len(TIMES)))
-    signals = wave(np, truths.T[..., None]) + noise
+    (signals, least), keys = waves(int(count), int(seed)), np.arange(int(count))
     if solver == BATCHED:
         values = jax.jit(jax.vmap(solve))(signals, keys)[0]
     else:
         values = [solve(data, key)[0] for data, key in zip(signals, keys, strict=True)]
-    print(np.sum(np.array(values) <= np.sum(noise**2, axis=1)))  # As good as the true parameters.
+    print(np.sum(np.array(values) <= least))
 
 
 if __name__ == "__main__":
