@@ -96,7 +96,7 @@ class SteppedCourse(Course):
         run, rows = self.driver.ask(stage, self.run)
         rows = rows.within(self.driver.limit - run.ledger.nfev)
         outputs, errors = self._evaluator.evaluate(
-            rows, stage.gradient, self.driver.coordinates.user, run.ledger.value
+            rows, stage.gradient, self.driver.coordinates.user, run.ledger
         )
         self.compile_seconds += self._evaluator.take_compile_seconds()
         self._move_to(self.driver.tell(stage, run, rows, outputs), errors)

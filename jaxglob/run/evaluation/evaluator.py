@@ -1,9 +1,11 @@
 """Evaluating the rows of a plain call, and the few points outside the search that do not count."""
 
+import math
 from time import monotonic
 
 import numpy as np
 
+from jaxglob.engine.ledger import Ledger
 from jaxglob.engine.rows import Rows
 from jaxglob.model.allowance import seconds_of_gradient
 from jaxglob.model.model import Inputs, Model, Outputs
@@ -18,6 +20,8 @@ PROBES = 3
 """The fixed points, beside the best one, by whose values a checkpoint knows the functions."""
 CHEAP_SECONDS = 3e-5
 """A gradient that takes less is computed with every value, which saves compiling a second program."""
+BEFORE_A_SECOND_PROGRAM = 3.0
+"""Any other is, until the gradients have taken these seconds by their estimate. Few points need only a value."""
 SETTLING = 0.01
 """A sum of squares within this share of the best one may be near the end of the best descent."""
 
@@ -35,17 +39,21 @@ class Evaluator:
     ) -> None:
         self._model, self._setup, self._flags = model, setup, flags
         self._inputs = uploaded(inputs, inputs, setup.mesh)
-        is_cheap = seconds_of_gradient(model, setup.plan.variables.layout.size) < CHEAP_SECONDS
+        seconds = seconds_of_gradient(model, setup.plan.variables.layout.size)
         is_exact = takes_gradients and not model.difference_points and not model.traits.calls_users_python
-        self._always_differentiates = is_exact and (is_cheap or (model.least_squares and not model.equality))
+        is_cheap = seconds < CHEAP_SECONDS or (model.least_squares and not model.equality)
+        self._differentiates_until = (
+            (math.inf if is_cheap else BEFORE_A_SECOND_PROGRAM / seconds) if is_exact else 0
+        )
+        """The count of evaluations up to which values come from the program that has derivatives too."""
         self._programs: dict[tuple[Model, bool], Program] = {}
         self.has_repaired, self._compile_seconds = False, 0.0
         self.first_error: Exception | None = None
 
-    def evaluate(self, rows: Rows, gradient: bool, space: Space, best: float) -> tuple[Outputs, int]:
-        """The outputs, and how many rows raised an error. `best` is the lowest value so far."""
-        derivatives = gradient and rows.moved is None
-        outputs, errors = self._outputs(rows, derivatives)
+    def evaluate(self, rows: Rows, gradient: bool, space: Space, ledger: Ledger) -> tuple[Outputs, int]:
+        """The outputs, and how many rows raised an error."""
+        derivatives, best = gradient and rows.moved is None, ledger.value
+        outputs, errors = self._outputs(rows, derivatives, ledger.nfev)
         if derivatives and (self.has_repaired or not self._can_spare_guards(rows, outputs, space, best)):
             outputs = self._repaired(rows, outputs)
         if errors:
@@ -88,10 +96,9 @@ class Evaluator:
         seconds, self._compile_seconds = self._compile_seconds, 0.0
         return seconds
 
-    def _outputs(self, rows: Rows, derivatives: bool) -> tuple[Outputs, list[Exception]]:
-        program = self._program(
-            self._model.first_try, derivatives or self._always_differentiates, rows.x.dtype
-        )
+    def _outputs(self, rows: Rows, derivatives: bool, nfev: int = 0) -> tuple[Outputs, list[Exception]]:
+        differentiates = derivatives or bool(nfev < self._differentiates_until)
+        program = self._program(self._model.first_try, differentiates, rows.x.dtype)
         outputs, errors = program.evaluate(rows)
         if not derivatives:
             return outputs._replace(gradient=None, jacobian=None, curvature=None), errors
