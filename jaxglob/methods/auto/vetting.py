@@ -91,19 +91,22 @@ def tell(task: Task, findings: Findings, descents: Descents, reply: Reply) -> tu
 def _probes(task: Task, start: Array, x: Array, length: Array, is_wary: Array) -> tuple[Array, Array]:
     """With which of them are needed. The way back to the start is the likeliest to avoid a wall."""
     xp, space = task.xp, task.space
+    beyond = x - xp.clip(x, space.start_lower, space.start_upper)
+    is_open = abs(xp.where(beyond > 0, space.upper, space.lower)) == np.inf
+    beyond = xp.where(is_open & (abs(beyond) > space.scale), beyond, 0)
+
     way = space.offset(start, x) / length
     # A variable that has stayed where it was may be at a wall on either side, so at first it is left there.
+    # Far outside the start region it is likelier that rounding has taken its slope away.
     uneven = xp.cos(xp.arange(space.size, dtype=space.dtype))
-    way = xp.where((way == 0) & (is_wary | ~way.any()), uneven * select(way.any(), abs(way).max(), 1), way)
+    is_moved_too = (way == 0) & (is_wary | ~way.any() | (beyond != 0))
+    way = xp.where(is_moved_too, uneven * select(way.any(), abs(way).max(), 1), way)
     way = way * space.continuous
     way = (way / abs(way).max(initial=np.finfo(space.dtype).tiny) + xp.sign(way) / 3) * length
     nudge = xp.sign(way) * xp.maximum(space.eps**0.75 * abs(way), ROUNDINGS * space.eps * abs(x))
     nudge *= 1 + uneven / 2  # Or two atoms that coincide would move together.
     near = [x + sign * factor * nudge for sign in (1, -1) for factor in NUDGES]
 
-    beyond = x - xp.clip(x, space.start_lower, space.start_upper)
-    is_open = abs(xp.where(beyond > 0, space.upper, space.lower)) == np.inf
-    beyond = xp.where(is_open & (abs(beyond) > space.scale), beyond, 0)
     # The descent may have shortened its own lengths.
     back = space.eps**0.25 * way
     points = xp.stack([x, *near, x + back, x + back * space.length(x) / length, x + beyond, x - beyond])
