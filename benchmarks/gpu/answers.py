@@ -52,7 +52,7 @@ def true_value(problem: suites.Problem, x: np.ndarray) -> float:
 
 
 def _search(method: str, dtype: type) -> Outcome:
-    problem = suites.get("ackley", 4).shifted(0)
+    problem = suites.get("hartman6").shifted(0)
     # A small call would otherwise leave a GPU for the CPU.
     with jax.default_device(jax.devices()[0]), Stopwatch() as watch:
         result = jax.device_get(problem.minimize(method=method, dtype=dtype))
