@@ -47,7 +47,7 @@ def minimize(
 
     Args:
         fun: A JAX function of an array or any pytree that returns a scalar, or `jaxglob.blackbox(f)`.
-        x0: A first point. One of `x0`, `bounds` and `start_region` is enough.
+        x0: A first point. One of `x0`, `starts`, `bounds` and `start_region` is enough.
         bounds: `jaxglob.Bounds(lower, upper)`, SciPy's `Bounds`, one `(low, high)` pair a variable, or
             pairs by name, as in `{"width": (0, 100)}`. No point outside them is ever evaluated.
         start_region: Where starts are drawn, in the same forms. It does not confine the search. The default
@@ -68,7 +68,7 @@ def minimize(
         feasibility_tol: The largest violation that counts as feasible: by default 1e-6, or 1e-4 in float32.
         max_time: Stop after this many seconds of searching, compilation not counted.
         key: An int or a JAX key. One key gives one result.
-        batch_size: The most points to evaluate at once. It caps memory and leaves the search unchanged.
+        batch_size: The most points to evaluate at once. It caps memory, and changes nothing but rounding.
         devices: The devices, or a mesh, over which to spread each batch of points.
         callback: Called with the result so far, after the first step and then about five times a second, or
             more often. It raises `StopIteration` to end the search.

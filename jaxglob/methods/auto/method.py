@@ -60,8 +60,8 @@ class Auto(Scheduler):
 
     Args:
         lanes: How many local searches run side by side. By default a plain call on a cheap function begins with one
-            and grows to 32, a black box or a traced call on a CPU has one, and an accelerator has 64. Give it to keep
-            several devices or workers busy.
+            and grows to 32, a black box or a traced call on a CPU has one, and an accelerator grows to 4,096. Give
+            it to keep several devices or workers busy.
         patience: A factor on how long the stopping rule waits. If given, the rule applies under `max_evals` too.
         moves: Your own moves for the walk. Each is a JAX function `f(key, x)` that returns a new `x`.
 

@@ -302,7 +302,7 @@ class Scheduler(Method):
         """For a turn. It makes all lanes wait, so where they are many it must have many to fill."""
         in_use = self._lanes_in_use(task, state)
         vacancies = in_use - (~state.descents.is_vacant).sum()
-        return vacancies > (in_use // 8 if self.width(task).crowd > 1 else 0)
+        return vacancies > (in_use // 8 if self.width(task).crowd > 1 or is_structured(task) else 0)
 
     def _turn(self, task: Task, state: State) -> Turn:
         return Turn(task, self.width(task), state.findings, state.key, state.wanted)

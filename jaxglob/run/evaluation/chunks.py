@@ -14,7 +14,7 @@ from jaxglob.model.allowance import elements_of_gradient, seconds_of_gradient
 from jaxglob.model.model import Inputs, Model, Outputs, normal_equations
 from jaxglob.run.devices import evaluate_shared
 
-COSTLY_SECONDS = 2e-4
+COSTLY_SECONDS = 3e-5
 """Empirical. A gradient that takes this long gains nothing from `vmap` on a CPU."""
 MOST_HELD = 2**29
 """Without a batch_size, the elements that all points in work may hold together: 4 GiB in float64."""

@@ -54,7 +54,7 @@ class Blurring(Proposer):
 
     @classmethod
     def rows(cls, task: Task, width: Width) -> int:
-        return CLOUD if width.grows else min(max(CLOUD, width.lanes), MOST_IN_CLOUD)
+        return min(max(CLOUD, width.lanes // 2 if width.grows else width.lanes), MOST_IN_CLOUD)
 
     @property
     def blur(self) -> Array:
