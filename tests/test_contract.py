@@ -88,9 +88,9 @@ def test_never_worse_than_the_start(method, dtype):
 @each_backend
 def test_stops_by_itself_without_a_budget(method, dtype):
     result = solve(method, dtype, max_evals=None)
-    # On an accelerator 32 chains cool side by side, where a CPU has one.
-    is_wide = method == "annealing" and jax.default_backend() != "cpu"
-    assert result.status == Status.CONVERGED and result.nfev < (400_000 if is_wide else 200_000)
+    # On an accelerator 32 chains cool side by side, and the default method makes 8 searches in each of 4,096 lanes.
+    wide = {"annealing": 400_000, "auto": 4096 * 8 * 50} if jax.default_backend() != "cpu" else {}
+    assert result.status == Status.CONVERGED and result.nfev < wide.get(method, 200_000)
 
 
 @each_backend

@@ -64,7 +64,7 @@ def only(move):
     [
         (reinsertions.Reinsertions, problems.means(25, 2, 0.1), 4000),
         (vacancies.Vacancies, problems.TUNED["55 atoms"](), 20_000),
-        (dynamics.Annealings, problems.phases(40, 40), 8000),
+        (dynamics.Annealings, problems.phases(90, 90), 2500),
     ],
     ids=["reinsertions", "vacancies", "annealings"],
 )

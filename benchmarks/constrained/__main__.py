@@ -3,9 +3,9 @@
 import functools
 from pathlib import Path
 
-from benchmarks import rivals
 from benchmarks.contest import OURS, Contest, Group, Solver, by_problem, costs, ours, prepare, ratio, success
 from benchmarks.publish import publish
+from benchmarks.rivals import counted
 from benchmarks.tally import restarted
 from jaxglob import suites
 from jaxglob.analysis import table
@@ -24,9 +24,9 @@ CONTEST = Contest(
     {GROUP: Group(problems, lambda _: BUDGET, RUNS)},
     {
         OURS: Solver(OURS, ours),
-        "SLSQP": Solver("scipy", lambda _, *run: restarted(rivals.slsqp, *run)),
+        "SLSQP": Solver("scipy", lambda _, *run: restarted(counted.slsqp, *run)),
         "differential_evolution": Solver(
-            "scipy", lambda _, *run: restarted(rivals.differential_evolution, *run)
+            "scipy", lambda _, *run: restarted(counted.differential_evolution, *run)
         ),
     },
 )

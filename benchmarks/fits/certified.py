@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxglob
 from benchmarks.common import geometric_mean
-from benchmarks.fits import peers
 from benchmarks.fits.nist import MODELS, Dataset
+from benchmarks.rivals import fits as peers
 from jaxglob.analysis import table
 
 KEYS, BUDGET, EVOLUTION_BUDGET, MINUIT_BUDGET = 5, 2000, 3000, 5000

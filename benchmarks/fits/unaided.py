@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import jaxglob
-from benchmarks.fits import peers
 from benchmarks.fits.hard import HELD_OUT, TUNING, HardFit
+from benchmarks.rivals import fits as peers
 from jaxglob.analysis import table
 
 BUDGET, ODE_BUDGET = 4000, 500

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import rivals
 from benchmarks.contest import OURS, Contest, Group, Solver, ours
-from benchmarks.peers import compiled_cmaes
 from benchmarks.peers.cases import FIRST_REPORTED, budget, cases
+from benchmarks.rivals import compiled_cmaes, counted
 from benchmarks.sharing import sharing_programs
 from benchmarks.tally import Outcome, restarted
 from jaxglob.suites import Problem
@@ -41,10 +40,10 @@ CONTEST = Contest(
     },
     {
         OURS: Solver(OURS, ours),
-        "dual_annealing": Solver("scipy", _tallied(rivals.dual_annealing)),
-        "basinhopping": Solver("scipy", _tallied(rivals.basinhopping)),
-        "differential_evolution": Solver("scipy", _tallied(rivals.differential_evolution)),
-        "MLSL": Solver("nlopt", _tallied(rivals.mlsl)),
+        "dual_annealing": Solver("scipy", _tallied(counted.dual_annealing)),
+        "basinhopping": Solver("scipy", _tallied(counted.basinhopping)),
+        "differential_evolution": Solver("scipy", _tallied(counted.differential_evolution)),
+        "MLSL": Solver("nlopt", _tallied(counted.mlsl)),
         "evosax CMA-ES": Solver("evosax", _evosax),
     },
 )

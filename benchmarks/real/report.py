@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import FIGURES
 from benchmarks.publish import publish
-from benchmarks.real.peers import EVOLUTION, LOCAL
 from benchmarks.real.published import ODE_FIT
 from benchmarks.real.runs import OURS, Record
+from benchmarks.rivals.timed import EVOLUTION, LOCAL
 from jaxglob.analysis import table
 
 PAGE = "docs/results/real.md"

@@ -15,8 +15,8 @@ import jaxglob
 from benchmarks.fresh import in_fresh_process
 from benchmarks.real import classic, published, simulated
 from benchmarks.real.case import Case
-from benchmarks.real.peers import EVOLUTION, LOCAL, Peers
 from benchmarks.real.reference import reference_of
+from benchmarks.rivals.timed import EVOLUTION, LOCAL, Peers
 
 Record = dict[str, Any]
 OURS = "jaxglob"

@@ -1,8 +1,8 @@
 """Narrow wells beside a broad bowl, with exact gradients."""
 
 import jaxglob
-from benchmarks import rivals
 from benchmarks.contest import OURS
+from benchmarks.rivals import counted
 from benchmarks.tally import restarted
 from benchmarks.unseen.problems import wells
 from jaxglob.suites import Problem
@@ -17,7 +17,7 @@ def solved_by_method(method: object, problem: Problem, budget: int, seed: int) -
 SOLVERS = {
     OURS: lambda *run: solved_by_method("auto", *run),
     "jaxglob's multistart": lambda *run: solved_by_method(jaxglob.Multistart(starts=10**5), *run),
-    "MLSL": lambda *run: restarted(rivals.mlsl, *run).solved,
+    "MLSL": lambda *run: restarted(counted.mlsl, *run).solved,
 }
 
 

@@ -111,7 +111,8 @@ class Result:
     Attributes:
         x: The best point, in the structure of the variables.
         fun: The value there.
-        success: Whether `x` is finite and feasible, and reaches the target if there was one.
+        success: Whether `x` is finite and feasible, reaches the target if there was one, and `status` names no
+            failure, such as FLAT, DIVERGED, SINGULAR or STALLED.
         status: Why the search ended, as a `Status`.
         nfev: Points at which the objective was evaluated, those of finite differences included.
         njev: Gradients.

@@ -24,6 +24,8 @@ from jaxglob.run.evaluation.chunks import Setup, chunk_rows, rows_that_fit
 
 MOST_ROWS, MOST_ELEMENTS = 256, 2**14
 """Of one call on a CPU. The rows that are not wanted cost only their zeros."""
+MOST_WIDE_ROWS = 1024
+"""On an accelerator they are computed too, and most batches are narrower than all lanes."""
 CALL_SECONDS = 0.02
 """A call takes no more rows than fill this time, since Ctrl-C must wait for it."""
 THREAD_SECONDS = 3e-3
@@ -55,7 +57,9 @@ class Program:
         elements += model.rows * bool(model.difference_points)
         rows = min(MOST_ROWS, MOST_ELEMENTS // elements)
         if is_wide:
-            rows = setup.batch_size or min(setup.plan.lanes, chunk_rows(model, setup, derivatives))
+            rows = setup.batch_size or min(
+                setup.plan.lanes, MOST_WIDE_ROWS, chunk_rows(model, setup, derivatives)
+            )
         self._points = np.zeros((1 if is_alone else max(rows, 1), size), dtype)
         # A call of the jitted function would follow the settings of each thread, such as its default device.
         self._program = model.programs[key].lower(inputs, self._points, np.int32(1)).compile()

@@ -1,7 +1,6 @@
-"""Each solver runs until it reaches the target or its time is up, and returns the evaluations if it has."""
+"""Each field's recipe runs until it reaches the target or its time is up, and returns the evaluations if it has."""
 
 import contextlib
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +10,8 @@ import numpy as np
 import optax
 import scipy.optimize
 
-import jaxglob
-from benchmarks.structures.problems import PROBLEMS, Structure
+from benchmarks.structures.problems import Structure
 
-SECONDS = 20.0
-FIELDS = ("problem", "solver", "seed", "seconds", "evaluations")
 ADAM_LANES, ADAM_STEPS, ADAM_RATES = 8, 2000, (0.003, 0.1)
 
 
@@ -41,18 +37,6 @@ class Watched:
         self.is_solved = value <= self.problem.target
         if self.is_solved or time.perf_counter() > self.deadline:
             raise Over
-
-
-def ours(problem: Structure, seed: int, seconds: float) -> int | None:
-    result = jaxglob.minimize(
-        problem.fun,
-        **{"bounds" if problem.is_bounded else "start_region": jaxglob.Bounds(problem.lower, problem.upper)},
-        constraints=() if problem.overlaps is None else jaxglob.Inequality(problem.overlaps),
-        target=problem.target,
-        max_time=seconds,
-        key=seed,
-    )
-    return int(result.nfev) if result.success else None
 
 
 def _peer(search: Callable[[Structure, Watched, np.random.Generator], None]) -> Callable[..., int | None]:
@@ -139,17 +123,3 @@ def _start(problem: Structure, rng: np.random.Generator) -> np.ndarray:
 
 def _flat(problem: Structure, function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
     return lambda x: function(x.reshape(problem.upper.shape))
-
-
-SOLVERS = {"jaxglob": ours, "basinhopping": basinhopping, "restarts": restarts, "Adam": adam}
-
-
-def run(name: str, solver: str, seed: int) -> dict[str, Any]:
-    """Its time includes compilation, and is infinite if it failed."""
-    problem, start = PROBLEMS[name](), time.perf_counter()
-    evaluations = SOLVERS[solver](problem, seed, SECONDS)
-    seconds = round(time.perf_counter() - start, 2)
-    is_solved = evaluations is not None and seconds <= SECONDS
-    return dict(
-        zip(FIELDS, (name, solver, seed, seconds if is_solved else math.inf, evaluations), strict=True)
-    )
