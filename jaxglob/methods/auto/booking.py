@@ -141,7 +141,8 @@ def _is_known(task: Task, findings: Findings, descents: Descents, ends: Point) -
     def compare(_: Array, start: Array, ends: Point) -> Array:
         nearest = known.nearest(task.space, ends.x, known.value < np.inf)
         most_level = abs(known.value - ends.value[:, None]).argmin(axis=1)
-        others = Point(*take(known, task.xp.stack([nearest, most_level])), 0)
+        rows = task.xp.stack([nearest, most_level])
+        others = Point(known.x[rows], known.value[rows], 0)
         return _is_same_minimum(task, findings, start, ends, others).any(axis=0)
 
     return on_rows(descents.has_ended, compare, descents.has_ended, descents.starts.x, ends)
