@@ -222,7 +222,7 @@ class Scheduler(Method):
             team=team,
             descents=when(count > 0, lambda: old.launched(task, starts, team.acting, trait), old),
             findings=findings._replace(
-                launched=findings.launched + xp.maximum(count, is_independent),
+                launched=findings.launched + select(count > 0, count, is_independent * state.wanted.sum()),
                 last_start=select(is_independent, starts.points.x[0], findings.last_start),
             ),
             unbooked=put(state.unbooked, team.acting, START_WORK * is_structured(task) * count),
@@ -259,7 +259,7 @@ class Scheduler(Method):
 
     def _next_turn(self, task: Task, state: State) -> State:
         xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
-        running, in_use = (~state.descents.is_vacant).sum(), self._lanes_in_use(task, state)
+        running, in_use = (~state.descents.is_vacant).sum(), self.lanes_in_use(task, state)
         rooms = xp.full(len(team.members), width.lanes)
         if width.grows and width.lanes > 1:
             own = (_by_owner(state) & ~state.descents.is_vacant).sum(axis=1)
@@ -288,7 +288,7 @@ class Scheduler(Method):
         wanted = xp.arange(width.places) < vacancies
         return state._replace(stage=stage, team=team._replace(acting=acting), wanted=wanted)
 
-    def _lanes_in_use(self, task: Task, state: State) -> Array:
+    def lanes_in_use(self, task: Task, state: State) -> Array:
         """Unless the user chose them they grow in number, so that a small budget goes to descents that can end."""
         if self.lanes is not None:
             return self.lanes
@@ -300,7 +300,7 @@ class Scheduler(Method):
 
     def _has_room(self, task: Task, state: State) -> Array:
         """For a turn. It makes all lanes wait, so where they are many it must have many to fill."""
-        in_use = self._lanes_in_use(task, state)
+        in_use = self.lanes_in_use(task, state)
         vacancies = in_use - (~state.descents.is_vacant).sum()
         return vacancies > (in_use // 8 if self.width(task).crowd > 1 or is_structured(task) else 0)
 
