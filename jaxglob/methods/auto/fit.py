@@ -35,6 +35,7 @@ FRUITLESS_WALKS, LONG_STANDING = (
 LINEAR_WALKS = 3  # A linear model has one minimum, so its searches differ only by rounding.
 RIVAL = 0.2  # A minimum within this share of the best value is worth reporting, and is polished.
 MOST_WINDOWS = 8  # Then even the leader gives way for a turn.
+MOST_WINDOWS_IF_GIVEN = 24  # Of minima that tie, users expect the one to which their own start leads.
 
 
 class AutoFit(Scheduler):
@@ -67,7 +68,7 @@ class AutoFit(Scheduler):
         gap = task.xp.where(is_judged & (lanes.value > best.value), lanes.value - best.value, 0)
         descents = descents.judged(task, gap, _window(task))
         is_level = is_judged & (lanes.value > rivals.value) & (lanes.value <= rivals.value + findings.level)
-        is_over = (is_level & are_same(task.space, lanes.x, rivals.x)) | _is_cut_short(task, lanes)
+        is_over = (is_level & are_same(task.space, lanes.x, rivals.x)) | _is_cut_short(task, descents)
         return descents._replace(
             lanes=abandon(descents.lanes, is_over),
             is_doubted=descents.is_doubted & (gap > RIVAL * best.value),
@@ -104,7 +105,7 @@ class AutoFit(Scheduler):
             is_checked=findings.is_checked & ~is_new,
             found_at=select(is_new, findings.work, findings.found_at),
         )
-        is_fresh, is_cut_short = descents.has_ended & descents.is_independent, _is_cut_short(task, lanes)
+        is_fresh, is_cut_short = descents.has_ended & descents.is_independent, _is_cut_short(task, descents)
         outcome = Ends.none(task, ends.x)._replace(
             points=ends,
             is_independent=is_fresh,
@@ -157,8 +158,9 @@ def _window(task: Task) -> int:
     return min(task.space.size, 100) + 5
 
 
-def _is_cut_short(task: Task, lanes: Lane) -> Array:
-    return lanes.steps >= MOST_WINDOWS * _window(task)
+def _is_cut_short(task: Task, descents: Descents) -> Array:
+    windows = task.xp.where(descents.is_thorough, MOST_WINDOWS_IF_GIVEN, MOST_WINDOWS)
+    return descents.lanes.steps >= windows * _window(task)
 
 
 def _level(task: Task, lane: Lane) -> Array:
