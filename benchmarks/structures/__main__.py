@@ -4,47 +4,17 @@ import argparse
 import csv
 import math
 import statistics
-import time
 from pathlib import Path
 from typing import Any
 
-import jaxglob
 from benchmarks.common import machine
 from benchmarks.fresh import in_fresh_process
 from benchmarks.publish import publish
-from benchmarks.rivals.structures import adam, basinhopping, restarts
-from benchmarks.structures.problems import HELD_OUT, PROBLEMS, TUNED, Structure
+from benchmarks.structures.problems import HELD_OUT, PROBLEMS, TUNED
+from benchmarks.structures.runs import FIELDS, SOLVERS, run
 from jaxglob.analysis import table
 
 RECORDS = Path(__file__).with_name("runs.csv")
-SECONDS = 20.0
-FIELDS = ("problem", "solver", "seed", "seconds", "evaluations")
-
-
-def ours(problem: Structure, seed: int, seconds: float) -> int | None:
-    result = jaxglob.minimize(
-        problem.fun,
-        **{"bounds" if problem.is_bounded else "start_region": jaxglob.Bounds(problem.lower, problem.upper)},
-        constraints=() if problem.overlaps is None else jaxglob.Inequality(problem.overlaps),
-        target=problem.target,
-        max_time=seconds,
-        key=seed,
-    )
-    return int(result.nfev) if result.success else None
-
-
-SOLVERS = {"jaxglob": ours, "basinhopping": basinhopping, "restarts": restarts, "Adam": adam}
-
-
-def run(name: str, solver: str, seed: int) -> dict[str, Any]:
-    """Its time includes compilation, and is infinite if it failed."""
-    problem, start = PROBLEMS[name](), time.perf_counter()
-    evaluations = SOLVERS[solver](problem, seed, SECONDS)
-    seconds = round(time.perf_counter() - start, 2)
-    is_solved = evaluations is not None and seconds <= SECONDS
-    return dict(
-        zip(FIELDS, (name, solver, seed, seconds if is_solved else math.inf, evaluations), strict=True)
-    )
 
 
 def summary(names: list[str], records: list[dict[str, Any]]) -> str:
