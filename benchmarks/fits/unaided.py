@@ -10,7 +10,7 @@ from benchmarks.fits.hard import HELD_OUT, TUNING, HardFit
 from benchmarks.rivals import fits as peers
 from jaxglob.analysis import table
 
-BUDGET, ODE_BUDGET = 4000, 500
+BUDGET, ODE_BUDGET = 12_000, 500
 """A peer runs until its first hit or this many calls, and is judged at the calls that jaxglob used."""
 SINGLE = "least_squares, once"
 PEERS = {
