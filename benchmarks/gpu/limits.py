@@ -32,12 +32,12 @@ class Check(NamedTuple):
 
 def checks() -> list[Check]:
     return [
-        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 11, 0.07, ROUND),
-        Check("auto, 38 atoms", cluster(), scheduler.DESCEND, 1000, 0.13, ROUND),
+        Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 11.5, 0.07, ROUND),
+        Check("auto, 38 atoms", cluster(), scheduler.DESCEND, 230, 0.13, ROUND),
         Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7400, 5),
         Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 6),
         Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 3),
-        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 1040, 3),
+        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 560, 3),
     ]
 
 
