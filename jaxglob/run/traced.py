@@ -32,11 +32,17 @@ def search(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Re
     whole = functools.partial(_whole, model, setup)
     if setup.plan.on_accelerator:
         whole = _narrowing_under_vmap(model, setup)
-    elif jax.device_count() == 1:
+    elif _is_on_one_device():
         # In lockstep every member of a batch would wait for the slowest, and take every branch.
         whole = jax.custom_batching.sequential_vmap(whole)
     result = with_points(whole(settings, inputs), setup.plan.variables.layout.unflatten)
     return dataclasses.replace(result, jac_mode=model.mode, jac_price=model.price)
+
+
+def _is_on_one_device() -> bool:
+    """If not, the members of a batch may lie on different devices. Inside `shard_map` each has a batch of its own."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or 0 < len(mesh.manual_axes) == len(mesh.axis_names)
 
 
 def _whole(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
