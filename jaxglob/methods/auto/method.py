@@ -157,8 +157,8 @@ class Auto(Scheduler):
         is_content = has_waited & ~is_owed
         if self.patience is not None:
             is_content = self._has_waited(task, state, self.patience) & ~(is_owed & (self.patience >= 1))
-        lanes = 1 if self.width(task).grows else self.lanes_in_use(task, state)
-        has_tried = findings.launched > FEWEST_SEARCHES * lanes + task.space.start_count
+        in_use = 1 if self.width(task).grows else self.lanes_in_use(task, state)
+        has_tried = findings.launched > FEWEST_SEARCHES * in_use + task.space.start_count
         return state._replace(
             findings=findings._replace(has_waited=has_waited), is_done=is_content & has_tried & ~is_polishing
         )
