@@ -30,9 +30,14 @@ class Width(NamedTuple):
         return 1 if self.grows else self.lanes
 
     @property
+    def is_shared(self) -> bool:
+        """Whether the vacant lanes are dealt among several turns."""
+        return self.grows or self.crowd > 1
+
+    @property
     def places(self) -> int:
         """The most starts that one turn gives."""
-        return -(-self.lanes // 4) if self.grows or self.crowd > 1 else self.lanes
+        return -(-self.lanes // 4) if self.is_shared else self.lanes
 
     @property
     def crowd(self) -> int:

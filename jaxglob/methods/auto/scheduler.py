@@ -196,9 +196,10 @@ class Scheduler(Method):
         # Booking and refilling take steps of their own, so the lanes wait until a quarter of them can share those.
         is_due = 3 * descents.has_ended.sum() >= searching(descents.lanes).sum()
         unbooked = state.unbooked + task.gradient_price * (_by_owner(state) & reply.live).sum(axis=1)
-        descended = task.xp.minimum(state.descended + reply.live.sum(), TO_EARN_A_LANE * len(reply.live))
-        state = state._replace(descents=descents, unbooked=unbooked, descended=descended)
+        state = state._replace(descents=descents, unbooked=unbooked)
         if self.width(task).steps > 1:
+            descended = task.xp.minimum(state.descended + reply.live.sum(), TO_EARN_A_LANE * len(reply.live))
+            state = state._replace(descended=descended)
             is_due |= self._has_room(task, state)
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND))
 

@@ -41,8 +41,8 @@ class Evolving(Proposer):
 
     def is_ready(self, turn: Turn) -> Array:
         """At the end of a generation."""
-        is_long = turn.width.grows or turn.width.crowd > 1
-        return (self.offer.value < np.inf) | (self.used >= 4 * CANDIDATES * (turn.wanted.sum() - 1) * is_long)
+        due = 4 * CANDIDATES * (turn.wanted.sum() - 1) * turn.width.is_shared
+        return (self.offer.value < np.inf) | (self.used >= due)
 
 
 def is_hopeless(turn: Turn, best: Point, spread: Array) -> Array:
