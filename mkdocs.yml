@@ -85,13 +85,10 @@ nav:
       - methods/auto.md
       - methods/fits.md
       - methods/multistart.md
-      - methods/cmaes.md
-      - methods/de.md
+      - methods/populations.md
       - methods/vns.md
       - methods/hics.md
       - methods/annealing.md
-      - methods/genetic.md
-      - methods/evolution.md
   - Results:
       - results/real.md
       - results/startup.md
@@ -112,7 +109,6 @@ nav:
       - reference/jaxglob.md
       - reference/suites.md
       - reference/analysis.md
-      - random-numbers.md
       - references.md
       - changelog.md
   - Contributing:
