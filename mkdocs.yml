@@ -65,7 +65,6 @@ nav:
   - Guides:
       - fitting.md
       - likelihoods.md
-      - curve-fit.md
       - proof.md
       - structures.md
       - variables.md
