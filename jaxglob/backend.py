@@ -54,12 +54,15 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     return lax.cond(condition, lambda: cast_like(compute(), otherwise), lambda: otherwise)
 
 
-def if_needed(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """As `when`, for light work in a hot loop. A program does it regardless, since a GPU waits at every choice."""
-    if (
-        namespace(condition) is np
-        or (size := max(map(np.size, jax.tree.leaves(otherwise)), default=0)) > LONG
-    ):
+def if_needed(condition: Array, compute: Callable[[], Tree], otherwise: Tree, reads: Array = None) -> Tree:
+    """As `when`, for light work in a hot loop. A program does it regardless, since a GPU waits at every choice.
+
+    How light it is follows from the size of the outcome, or of a larger array that it `reads`.
+    """
+    if namespace(condition) is np:
+        return when(condition, compute, otherwise)
+    size = max(map(np.size, jax.tree.leaves((otherwise, reads))), default=0)
+    if size > LONG:
         return when(condition, compute, otherwise)
     if size <= LONG_ON_CPU:
         return select(condition, cast_like(compute(), otherwise), otherwise)
@@ -105,6 +108,9 @@ def for_rows(chosen: Array, step: Callable[[Array, Tree], Tree], carry: Tree) ->
 
 def on_rows(chosen: Array, update: Callable[..., Tree], tree: Tree, *others: Any) -> Tree:
     """`update(tree, *others)` in the chosen rows of every leaf. NumPy does no work for the rest."""
+    if namespace(chosen) is not np and len(chosen) == 1:
+        # A lone row may be large. A loop that runs once, or not at all, changes it in place.
+        return repeat(jnp, chosen.sum(dtype=np.int32), lambda _, old: update(old, *others), tree)
     if namespace(chosen) is not np:
         return select(chosen, cast_like(update(tree, *others), tree), tree)
     rows = chosen.nonzero()[0]

@@ -114,9 +114,8 @@ class Ledger(NamedTuple):
             return if_needed(feasible, found._noted, found)
 
         ledger = if_needed(improved, moved, ledger)
-        return ledger._replace(
-            hints=if_needed(task.space.takes_hints(), lambda: ledger._hints(task), self.hints)
-        )
+        hints = if_needed(task.space.takes_hints(), lambda: ledger._hints(task), self.hints, reads=x)
+        return ledger._replace(hints=hints)
 
     def without_best(self) -> "Ledger":
         """So that the next point takes its place."""
@@ -187,7 +186,7 @@ class Ledger(NamedTuple):
             is_nearer = distance_beyond(space, x) < self.trend.distance
             return select(is_tie & ~are_same(space, x, self.x), is_nearer, gain > 0)
 
-        return if_needed(abs(gain) <= (TIE + TIE_A_LENGTH * FAR) * rounding, by_place, gain > 0)
+        return if_needed(abs(gain) <= (TIE + TIE_A_LENGTH * FAR) * rounding, by_place, gain > 0, reads=x)
 
     def _hints(self, task: Task) -> Any:
         is_valued = self.value < np.inf

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, select
+from jaxglob.backend import Array, if_needed, select
 from jaxglob.problem.space import Space
 
 VARIED = -1
@@ -62,6 +62,10 @@ class Trend(NamedTuple):
 def distance_beyond(space: Space, x: Array) -> Array:
     """From the start region, in its widths, and in directions that have no bound."""
     xp = space.xp
-    is_open = xp.abs(xp.where(x > space.start_upper, space.upper, space.lower)) == xp.inf
-    beyond = xp.maximum(xp.maximum(space.start_lower - x, x - space.start_upper), 0) / space.scale
-    return xp.minimum(xp.where(is_open, beyond, 0).max(), float(xp.finfo(space.dtype).max))
+
+    def measure() -> Array:
+        is_open = xp.abs(xp.where(x > space.start_upper, space.upper, space.lower)) == xp.inf
+        beyond = xp.maximum(xp.maximum(space.start_lower - x, x - space.start_upper), 0) / space.scale
+        return xp.minimum(xp.where(is_open, beyond, 0).max(), float(xp.finfo(space.dtype).max))
+
+    return if_needed(space.is_open, measure, xp.zeros((), space.dtype), reads=x)

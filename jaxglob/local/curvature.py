@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, dot, matvec, namespace, put, vecmat
+from jaxglob.backend import Array, dot, matvec, namespace, on_rows, put, vecmat
 
 
 class Dense(NamedTuple):
@@ -53,8 +53,6 @@ class Limited(NamedTuple):
     The inverse of R is kept, so H g takes a few products with S and C, and no loop over the pairs:
 
         a = R^-1 S g,        r = gamma (g - C'a),        H g = r + S' R^-T (rho a - C r).
-
-    The ring has a spare row, which has no weight. Every step writes there, so XLA need not copy the others.
     """
 
     steps: Array
@@ -67,19 +65,17 @@ class Limited(NamedTuple):
     @classmethod
     def identity(cls, x: Array, pairs: int) -> "Limited":
         xp, (lanes, size) = namespace(x), x.shape
-        rows = pairs + 1
-        vectors, square = xp.zeros((lanes, rows, size), x.dtype), xp.zeros((lanes, rows, rows), x.dtype)
+        vectors, square = xp.zeros((lanes, pairs, size), x.dtype), xp.zeros((lanes, pairs, pairs), x.dtype)
         return cls(vectors, vectors, square[:, 0], xp.ones(lanes, x.dtype), xp.zeros(lanes, np.int32), square)
 
     def solve(self, s: Array, y: Array, usable: Array, g: Array) -> tuple["Limited", Array]:
-        xp, (rho, change), (lanes, rows) = namespace(s), _normalised(s, y, usable), self.rhos.shape
-        spare = xp.arange(lanes), self.count % rows
-        steps, changes = put(self.steps, spare, usable[:, None] * s), put(self.changes, spare, change)
+        xp, (rho, change), pairs = namespace(s), _normalised(s, y, usable), self.rhos.shape[1]
+        oldest = self.count % pairs
+        steps, changes = on_rows(usable, _written, (self.steps, self.changes), oldest, (s, change))
 
         # The oldest pair takes its row and column out of the inverse, and the newest adds a column.
-        is_new = usable[:, None] & (xp.arange(rows) == spare[1][:, None])
-        is_oldest = xp.roll(is_new, 1, axis=1)
-        kept = xp.where(is_oldest[:, :, None] | is_oldest[:, None], 0, self.inverse)
+        is_new = usable[:, None] & (xp.arange(pairs) == oldest[:, None])
+        kept = xp.where(is_new[:, :, None] | is_new[:, None], 0, self.inverse)
         column = xp.where(is_new, 1, -matvec(kept, matvec(steps, change)))
         inverse = xp.where(is_new[:, None], column[:, :, None], kept)
         rhos = xp.where(is_new, rho[:, None], self.rhos)
@@ -89,6 +85,11 @@ class Limited(NamedTuple):
         r = gamma[:, None] * (g - vecmat(along, changes))
         product = r + vecmat(vecmat(rhos * along - matvec(changes, r), inverse), steps)
         return Limited(steps, changes, rhos, gamma, self.count + usable, inverse), product
+
+
+def _written(rings: tuple[Array, ...], places: Array, pair: tuple[Array, Array]) -> tuple[Array, ...]:
+    index = np.arange(len(places)), places
+    return tuple(put(ring, index, vector) for ring, vector in zip(rings, pair, strict=True))
 
 
 def _normalised(s: Array, y: Array, usable: Array) -> tuple[Array, Array]:

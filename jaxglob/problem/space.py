@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxglob.backend import Array, if_needed, namespace
@@ -37,6 +38,8 @@ class Space(NamedTuple):
     """A mask of the variables whose two bounds are one place, their *seam*, if the search has found any."""
     table: Any = None
     """A `Table`, if the function treats its variables as rows."""
+    is_open: Array = np.True_
+    """Whether any of the user's bounds is infinite."""
 
     @classmethod
     @np.errstate(all="ignore")
@@ -82,7 +85,8 @@ class Space(NamedTuple):
         space = cls(
             lower, upper, start_lower, start_upper, scale, None, integer, valid.all(), magnitudes, ruler
         )
-        space = space._replace(hints=Hints(np.False_, np.False_), logarithmic=logarithmic)
+        is_open = (xp.isinf(lower) | xp.isinf(upper)).any()
+        space = space._replace(hints=Hints(np.False_, np.False_), logarithmic=logarithmic, is_open=is_open)
         if starts is None:
             return space
         starts = space.project(starts)
@@ -144,6 +148,11 @@ class Space(NamedTuple):
         """The space as one local search sees it."""
         return self.unrolled()._replace(scale=length, magnitudes=None, ruler=None, hints=None)
 
+    def along(self, variables: Array) -> "Space":
+        """The space of these variables alone."""
+        whole, xp = self._replace(table=None), self.xp
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[..., variables] if np.ndim(leaf) else leaf, whole)
+
     def joined(self, periodic: Array | None) -> "Space":
         """With these variables periodic. In NumPy a space that has none does no work for them."""
         is_plain = periodic is None or (self.xp is np and not periodic.any())
@@ -168,10 +177,14 @@ class Space(NamedTuple):
         """The points, with each periodic variable brought inside its bounds by whole turns."""
         if self.periodic is None:
             return x
-        xp, periods = self.xp, self.periods
-        turns = xp.floor((x - self.lower) / periods)
-        is_outside = self.periodic & ((x < self.lower) | (x > self.upper))
-        return xp.where(is_outside, self.clip(x - turns * periods), x)
+
+        def wrapped() -> Array:
+            xp, periods = self.xp, self.periods
+            turns = xp.floor((x - self.lower) / periods)
+            is_outside = self.periodic & ((x < self.lower) | (x > self.upper))
+            return xp.where(is_outside, self.clip(x - turns * periods), x)
+
+        return if_needed(self.periodic.any(), wrapped, x)
 
     def offset(self, x: Array, origin: Array) -> Array:
         """`x - origin`, across a seam where that is shorter."""

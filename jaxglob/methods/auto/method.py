@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxglob.backend import Array, select
+from jaxglob.backend import Array, if_needed, select
 from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Task
 from jaxglob.engine.tally import CONFIRMING
@@ -131,11 +131,15 @@ class Auto(Scheduler):
             is_behind & (lanes.violation == 0) & ~descents.is_thorough, lanes.value - rivals.value, 0
         )
         descents = descents.judged(task, gap, booking.window(task))
-        is_near = booking.has_reached(
-            task.space, descents.starts.x, lanes.x, rivals.x, lanes.zoom.length, booking.RETURNING
-        )
         # Ripples can lie this near, so the first descents that are to count as evidence must arrive.
-        is_returning = is_behind & is_near & (~descents.is_independent | findings.tally.agrees)
+        may_return = is_behind & (~descents.is_independent | findings.tally.agrees)
+        way = descents.starts.x, lanes.x, rivals.x, lanes.zoom.length
+        is_returning = if_needed(
+            may_return.any(),
+            lambda: may_return & booking.has_reached(task.space, *way, booking.RETURNING),
+            may_return,
+            reads=lanes.x,
+        )
         return descents._replace(
             lanes=abandon(descents.lanes, is_returning | (lanes.steps >= booking.longest_descent(task)))
         )

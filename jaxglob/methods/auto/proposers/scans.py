@@ -2,7 +2,9 @@
 
 from typing import Self
 
-from jaxglob.backend import Array, select
+import numpy as np
+
+from jaxglob.backend import Array, diagonal, select
 from jaxglob.engine import random
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point
@@ -38,24 +40,20 @@ class Scans(Proposer):
         return 1
 
     def ask(self, turn: Turn) -> tuple[Self, Query]:
-        xp, space = turn.task.xp, turn.task.space
-        point, numbers = (
-            select(self.rounds == 0, turn.findings.best, self.point),
-            self.jumps + xp.arange(CANDIDATES),
-        )
-        passes, variables = numbers // space.size, numbers % space.size
-        phases = random.uniform(self.sequence, (space.size,), space.dtype)
-        far = space.spread(
-            (phases + random.low_discrepancy(self.sequence, passes // 2, 1, space.dtype)) % 1, passes // 2
-        )
+        xp, best, rows = turn.task.xp, turn.findings.best, np.arange(CANDIDATES)
+        point, size = select(self.rounds == 0, best, self.point), turn.task.space.size
+        passes, variables = xp.divmod(self.jumps + rows, size)
+        space = turn.task.space.along(variables)
+        phases = random.uniform(self.sequence, (size,), space.dtype)[variables]
+        places = (phases + random.low_discrepancy(self.sequence, passes // 2, 1, space.dtype)) % 1
+        far = diagonal(space.spread(places, passes // 2))
         # Every other pass stays near, with lengths spread over two decades.
-        unit = 2 * random.uniform(turn.key, (CANDIDATES, 1), space.dtype) - 1
-        near = LONGEST_JUMP * (SHORTEST_JUMP / LONGEST_JUMP) ** abs(unit) * space.length(turn.findings.best.x)
+        unit = 2 * random.uniform(turn.key, (CANDIDATES,), space.dtype) - 1
+        near = LONGEST_JUMP * (SHORTEST_JUMP / LONGEST_JUMP) ** abs(unit) * space.length(best.x[variables])
         near = near if space.integer is None else xp.where(space.integer, xp.maximum(near, 1), near)
-        jumped = select(passes % 2 == 0, far, point.x + xp.sign(unit) * near)
-        return self.replace(point=point), Query(
-            xp.where(variables[:, None] == xp.arange(space.size), jumped, point.x)
-        )
+        jumped = xp.where(passes % 2 == 0, far, point.x[variables] + xp.sign(unit) * near)
+        is_moved = variables[:, None] == xp.arange(size, dtype=np.int32)
+        return self.replace(point=point), Query(xp.where(is_moved, jumped[:, None], point.x))
 
     def tell(self, turn: Turn, reply: Reply) -> tuple[Self, Array]:
         found = reply.points().best()
