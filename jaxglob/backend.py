@@ -59,10 +59,7 @@ def if_needed(condition: Array, compute: Callable[[], Tree], otherwise: Tree, re
 
     How light it is follows from the size of the outcome, or of a larger array that it `reads`.
     """
-    if namespace(condition) is np:
-        return when(condition, compute, otherwise)
-    size = max(map(np.size, jax.tree.leaves((otherwise, reads))), default=0)
-    if size > LONG:
+    if namespace(condition) is np or (size := _largest((otherwise, reads))) > LONG:
         return when(condition, compute, otherwise)
     if size <= LONG_ON_CPU:
         return select(condition, cast_like(compute(), otherwise), otherwise)
@@ -108,8 +105,8 @@ def for_rows(chosen: Array, step: Callable[[Array, Tree], Tree], carry: Tree) ->
 
 def on_rows(chosen: Array, update: Callable[..., Tree], tree: Tree, *others: Any) -> Tree:
     """`update(tree, *others)` in the chosen rows of every leaf. NumPy does no work for the rest."""
-    if namespace(chosen) is not np and len(chosen) == 1:
-        # A lone row may be large. A loop that runs once, or not at all, changes it in place.
+    if namespace(chosen) is not np and len(chosen) == 1 and _largest(tree) > LONG_ON_CPU:
+        # A choice would copy the row. A loop that runs once, or not at all, changes it in place.
         return repeat(jnp, chosen.sum(dtype=np.int32), lambda _, old: update(old, *others), tree)
     if namespace(chosen) is not np:
         return select(chosen, cast_like(update(tree, *others), tree), tree)
@@ -206,3 +203,7 @@ def linear_solve(matrices: Array, sides: Array) -> Array:
     except np.linalg.LinAlgError:
         roots = inverse_root(matrices)
         return roots.mT @ (roots @ sides)
+
+
+def _largest(tree: Any) -> int:
+    return max(map(np.size, jax.tree.leaves(tree)), default=0)

@@ -8,7 +8,10 @@ import pytest
 import jaxglob
 from benchmarks.startup.one_fit import readme
 from jaxglob.engine.archive import CAPACITY, Archive
+from jaxglob.engine.protocol import Reply
 from jaxglob.engine.tally import Tally
+from jaxglob.local.lanes import Lanes, searching
+from jaxglob.local.levenberg_marquardt import LevenbergMarquardt
 from jaxglob.methods.auto.scheduler import Scheduler
 from tests.test_large_rows import task_of
 
@@ -94,3 +97,38 @@ def test_the_members_of_a_batch_share_the_lanes(accelerator, monkeypatch):
 
     jax.eval_shape(jax.vmap(solve), np.ones(64))
     assert (seen[0], seen[-1]) == (4096, 64)
+
+
+def accepted_points(task, residuals, starts, steps):
+    """For each lane the points to which its descent has moved, and how many evaluations all that took."""
+
+    @jax.jit
+    @jax.vmap
+    def at(x):
+        r, jacobian = residuals(x), jax.jacfwd(residuals)(x)
+        return r @ r, 2 * r @ jacobian, 2 * jacobian.T @ jacobian
+
+    solver = Lanes(task, LevenbergMarquardt())
+    lanes, paths, count = solver.start(starts), [[tuple(x)] for x in starts], 0
+    for _ in range(steps):
+        (value, gradient, curvature), live = jax.device_get(at(lanes.trial)), searching(lanes)
+        none = lanes.trial[:, :0]
+        lanes = solver.advance(
+            lanes, Reply(lanes.trial, live, value, 0 * value, none, live, gradient, None, curvature)
+        )
+        count += live.sum()
+        for path, x in zip(paths, map(tuple, lanes.x), strict=True):
+            path += [x] * (x != path[-1])
+    assert not searching(lanes).any()
+    return paths, count
+
+
+@np.errstate(all="ignore")
+def test_a_fit_that_solves_its_subproblems_in_parts_visits_the_same_points(monkeypatch):
+    monkeypatch.setattr("jaxglob.local.damped_step.IN_A_PART", 2)
+    # A curved valley calls for detours, and its minimum lies beyond the bounds.
+    valley = lambda x: jnp.concatenate([30 * (x[1:] - x[:-1] ** 2), 3 - x])
+    task, starts = task_of(4)._replace(least_squares=True), np.random.default_rng(0).uniform(-5, 5, (16, 4))
+    whole, few = accepted_points(task, valley, starts, 200)
+    in_parts, many = accepted_points(task._replace(on_accelerator=True), valley, starts, 600)
+    assert in_parts == whole and many > few

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from benchmarks.gpu import h100
-from benchmarks.gpu.programs import Program, cluster, long_fit, search
+from benchmarks.gpu.programs import Program, cluster, peaks, search
 from benchmarks.gpu.waits import Listing
 from benchmarks.publish import publish
 from jaxglob.analysis import table
@@ -34,10 +34,12 @@ def checks() -> list[Check]:
     return [
         Check("auto, 10 variables", search("auto", 10), scheduler.DESCEND, 11.5, 0.07, ROUND),
         Check("auto, 38 atoms", cluster(), scheduler.DESCEND, 230, 0.13, ROUND),
-        Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7400, 5),
-        Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 6),
-        Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 3),
-        Check("a fit, 1e6 residuals", long_fit(10**6), scheduler.DESCEND, 560, 3),
+        Check("a fit, 100 residuals", peaks(100), scheduler.DESCEND, 35, 0.13, ROUND),
+        Check("10,000 such fits", peaks(10_000, 100), scheduler.DESCEND, 6000, 2),
+        Check("auto, 1e7 variables", search("auto", 10**7), scheduler.DESCEND, 7400, 11),
+        Check("vns, 1e7 variables", search("vns", 10**7), vns.DESCEND, 13_200, 7),
+        Check("hics, 1e7 variables", search("hics", 10**7), hics.SAMPLE, 2900, 4),
+        Check("a fit, 1e6 residuals", peaks(10**6), scheduler.DESCEND, 560, 3),
     ]
 
 

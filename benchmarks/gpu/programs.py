@@ -52,8 +52,8 @@ def cluster() -> Program:
     return Program(solve, (np.int32(0),))
 
 
-def long_fit(residuals: int) -> Program:
-    """Three peaks on a constant, which is 10 variables."""
+def peaks(*shape: int) -> Program:
+    """Three peaks on a constant, which is 10 variables. Data with two axes are a batch of fits."""
 
     def misfit(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
         return p[9] + sum(p[k] * jnp.exp(-(((t - p[k + 1]) / p[k + 2]) ** 2)) for k in (0, 3, 6)) - y
@@ -61,4 +61,4 @@ def long_fit(residuals: int) -> Program:
     def fit(t: jax.Array, y: jax.Array) -> Any:
         return jaxglob.least_squares(misfit, bounds=[(0.1, 10)] * 10, args=(t, y))
 
-    return Program(fit, (np.zeros(residuals, np.float32),) * 2)
+    return Program(fit if len(shape) == 1 else jax.vmap(fit), (np.zeros(shape, np.float32),) * 2)

@@ -4,10 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxglob.backend import Array, dot, inverse_root, matvec, on_rows, select, vecmat, while_loop
+from jaxglob.backend import (
+    Array,
+    dot,
+    inverse_root,
+    matvec,
+    namespace,
+    on_rows,
+    repeat,
+    select,
+    vecmat,
+    while_loop,
+)
 from jaxglob.engine.protocol import Task
 
 MOST_FACTORISATIONS = 40
+IN_A_PART = 6
+"""Empirical. Nine subproblems in ten need no more factorisations."""
 SLACK = 1.1
 """A step may be this many times the radius."""
 
@@ -35,15 +48,23 @@ class Solution(NamedTuple):
     tries_left: Array
     """Zero once it has finished."""
 
+    @classmethod
+    def blank(cls, x: Array) -> "Solution":
+        """A finished one for each row."""
+        xp = namespace(x)
+        zero = xp.zeros(len(x), np.int32)
+        return cls(xp.zeros_like(x), xp.zeros(x.shape, bool), xp.zeros(len(x), x.dtype), zero, zero)
+
     def matrix(self, problem: Subproblem) -> Array:
         return problem.matrix + (self.failures == 0)[:, None, None] * problem.correction
 
 
-def solve(task: Task, problem: Subproblem) -> Solution:
+def solve(task: Task, problem: Subproblem, earlier: Solution | None = None) -> Solution:
     """Raise the damping d until the solution of (A + S + d I) z = -g is in the ball, by Newton's method on
     1 / |z(d)| (Moré 1978, section 5). Walk towards it, hold what meets the box there, and solve for the rest.
 
-    The gradient should have length 1, so that the first damping is negligible.
+    The gradient should have length 1, so that the first damping is negligible. With an `earlier` solution only a part
+    of the work is done, whose length is fixed. It goes on in the lanes where that one is unfinished.
     """
     xp, gradient, eps = task.xp, problem.gradient, task.space.eps
     identity = xp.eye(gradient.shape[1], dtype=gradient.dtype)
@@ -77,11 +98,14 @@ def solve(task: Task, problem: Subproblem) -> Solution:
             tries_left=xp.where(walks & ~(share[:, 0] < 1), 0, last.tries_left - 1),
         )
 
+    def improved(last: Solution) -> Solution:
+        return on_rows(last.tries_left > 0, improve, last, problem)
+
     zero = xp.zeros(len(gradient), np.int32)
     damping = xp.full(len(gradient), eps, gradient.dtype)
-    return while_loop(
-        xp,
-        lambda last: last.tries_left.any(),
-        lambda last: on_rows(last.tries_left > 0, improve, last, problem),
-        Solution(xp.zeros_like(gradient), problem.free, damping, zero, zero + MOST_FACTORISATIONS),
+    first = Solution(xp.zeros_like(gradient), problem.free, damping, zero, zero + MOST_FACTORISATIONS)
+    if earlier is None:
+        return while_loop(xp, lambda last: last.tries_left.any(), improved, first)
+    return repeat(
+        xp, IN_A_PART, lambda _, last: improved(last), select(earlier.tries_left > 0, earlier, first)
     )

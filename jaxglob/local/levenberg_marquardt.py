@@ -9,8 +9,9 @@ from jaxglob.engine.options import option
 from jaxglob.engine.protocol import Reply, Task
 from jaxglob.engine.rounding import rounding_of_squares
 from jaxglob.engine.rows import spans_at
-from jaxglob.local import damped_step
-from jaxglob.local.solver import Lane, LocalSolver, free_variables, status_of
+from jaxglob.local.damped_step import Solution
+from jaxglob.local.model_trial import Model, Proposal, propose
+from jaxglob.local.solver import Lane, LocalSolver, status_of
 
 POOR, GOOD = 0.25, 0.75
 """Shares of the predicted decrease below which the radius halves, and above which it doubles."""
@@ -20,16 +21,6 @@ FADING = 0.9  # What a step leaves of the largest curvature that each variable h
 MOST_DETOURS, HIGHEST_DETOUR = 3, 1e3  # Trials in a row that go on from a worse point, and how much worse.
 DETOUR = 0.5  # As a share of the step that failed. One as long would leave the valley's floor as far again.
 SLOW = 0.2  # A step that removes less than this share of the value suggests large residuals.
-APPROACH, APPROACHES = 0.9, 2  # A variable goes only this share of the way to a bound, this many times.
-
-
-class Model(NamedTuple):
-    """f(x + s) is about value + gradient.s + s.curvature s / 2."""
-
-    x: Array
-    value: Array
-    gradient: Array
-    curvature: Array
 
 
 class Attempt(NamedTuple):
@@ -42,6 +33,13 @@ class Attempt(NamedTuple):
     value: Array
     """At its latest trial."""
     detours: Array
+
+
+class Pause(NamedTuple):
+    """How far the choice of the next trial has come."""
+
+    solution: Solution
+    shuns_detour: Array
 
 
 class Memory(NamedTuple):
@@ -59,13 +57,13 @@ class Memory(NamedTuple):
     approaches: Array
     """For each variable, the steps in a row that a bound has cut short."""
     was_negligible: Array
+    pause: Pause | None
 
 
-class Proposal(NamedTuple):
-    trial: Array
-    predicted: Array
-    is_cut: Array
-    is_newton: Array
+class Choice(NamedTuple):
+    proposal: Proposal
+    is_detour: Array
+    is_open: Array
 
 
 class LevenbergMarquardt(LocalSolver):
@@ -82,6 +80,9 @@ class LevenbergMarquardt(LocalSolver):
 
     Where the residuals stay large, the secant term of Dennis, Gay and Welsch ("An adaptive nonlinear
     least-squares algorithm", 1981) is added for as long as it predicts better.
+
+    On an accelerator each step has a fixed part of the subproblem, so that no lane waits for the slowest. A lane that
+    needs more asks for the same point again, and goes on from there. So it visits the points that it would on a CPU.
 
     Args:
         first_step: Sets the first radius, as a share of the start region.
@@ -104,6 +105,7 @@ class LevenbergMarquardt(LocalSolver):
             rejections=count,
             approaches=xp.zeros(x.shape, np.int32),
             was_negligible=no,
+            pause=Pause(Solution.blank(x), no) if _may_pause(task) else None,
         )
         return Lane.at(x, memory)
 
@@ -134,7 +136,7 @@ class LevenbergMarquardt(LocalSolver):
             stiffness=select(accepted, stiffness, memory.stiffness),
             radius=xp.where(memory.radius > 0, radius, first_radius),
         )
-        proposal, is_detour = _choose(task, memory, here, new, DETOUR * attempt.length, may_detour)
+        proposal, is_detour, is_open = _choose(task, memory, here, new, DETOUR * attempt.length, may_detour)
 
         rounding = rounding_of_squares(here.x, here.value, diagonal(here.curvature))
         is_negligible = ~is_detour & (proposal.predicted <= rounding)
@@ -155,7 +157,7 @@ class LevenbergMarquardt(LocalSolver):
             was_negligible=is_negligible & ~converged,
         )
         value = xp.where(accepted, reply.value, lane.value)
-        return Lane(
+        stepped = Lane(
             x=here.x,
             value=value,
             violation=xp.where(accepted, reply.violation, lane.violation),
@@ -166,6 +168,18 @@ class LevenbergMarquardt(LocalSolver):
             status=status_of(value == xp.inf, converged),
             memory=memory,
         )
+        if memory.pause is None:
+            return stepped
+        paused = lane._replace(trial=reply.x, promise=xp.full_like(value, xp.inf))
+        lane = select(is_open, paused, stepped)
+        return lane._replace(
+            memory=lane.memory._replace(pause=Pause(proposal.solution, is_open & ~is_detour))
+        )
+
+
+def _may_pause(task: Task) -> bool:
+    """Whether a second evaluation costs little. An augmented Lagrangian would take it for a step."""
+    return task.on_accelerator and task.gradient_cost == 1 and not (task.is_dear or task.constrained)
 
 
 def _has_offsets(model: Model) -> Array:
@@ -220,52 +234,27 @@ def _updated_secant(secant: Array, old: Model, new: Model) -> tuple[Array, Array
 
 def _choose(
     task: Task, memory: Memory, here: Model, worse: Model, length: Array, may_detour: Array
-) -> tuple[Proposal, Array]:
+) -> Choice:
     """A step of this `length` from the `worse` point if it should end below `here`, or else one from `here`.
 
-    Also says which. A loop, of one or two rounds, compiles the subproblem once.
+    A loop, of one or two rounds, compiles the subproblem once.
     """
-    units, correction = _units(task, memory, here), _correction(memory)
+    units, correction, pause = _units(task, memory, here), _correction(memory), memory.pause
 
-    def propose(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
-        proposal, is_detour, is_open = carry
-        model, radius = select(is_detour, (worse, length), (here, memory.radius))
-        parts = model, correction, memory.approaches, radius[:, None] * units
-        proposal = on_rows(is_open, lambda _, *parts: _propose(task, *parts), proposal, *parts)
-        is_futile = is_detour & ~(worse.value - proposal.predicted < here.value)
-        return proposal, is_detour & ~is_futile, is_futile
+    def improve(last: Choice) -> Choice:
+        model, radius = select(last.is_detour, (worse, length), (here, memory.radius))
+        parts = model, correction, memory.approaches, radius[:, None] * units, last.proposal.solution
+        proposal = on_rows(last.is_open, lambda _, *parts: propose(task, *parts), last.proposal, *parts)
+        is_cut_off = pause is not None and proposal.solution.tries_left > 0
+        is_futile = last.is_detour & ~((worse.value - proposal.predicted < here.value) | is_cut_off)
+        return Choice(proposal, last.is_detour & ~is_futile, is_futile | is_cut_off)
 
     nothing = Proposal(here.x, here.value, task.xp.zeros(here.x.shape, bool), may_detour)
-    everywhere = task.xp.ones_like(may_detour)
-    return while_loop(task.xp, lambda carry: carry[2].any(), propose, (nothing, may_detour, everywhere))[:2]
-
-
-def _propose(task: Task, model: Model, correction: Array, approaches: Array, reach: Array) -> Proposal:
-    """The lowest point of the model within the bounds and the ellipsoid whose half-axes are `reach`."""
-    xp, space, x = task.xp, task.space, model.x
-    free = free_variables(space, x, model.gradient) & (reach > 0)
-    reach = xp.where(free, reach, 0)
-    slope = abs(model.gradient * reach).max(axis=1, keepdims=True)
-    slope = xp.where(slope > 0, slope, 1)
-    # On a bound, a height or a rate of zero often hides the other variables, so it is not reached at once.
-    share = xp.where(approaches < APPROACHES, APPROACH, xp.ones_like(x)) / xp.where(free, reach, 1)
-    problem = damped_step.Subproblem(
-        gradient=model.gradient * reach / slope,
-        matrix=model.curvature * (reach / slope)[:, :, None] * reach[:, None],
-        correction=correction * (reach / slope)[:, :, None] * reach[:, None],
-        free=free,
-        lower=(space.lower - x) * share,
-        upper=(space.upper - x) * share,
-    )
-    solution = damped_step.solve(task, problem)
-    z, is_cut = solution.step, free & ~solution.free
-    predicted = -slope[:, 0] * dot(z, problem.gradient + matvec(solution.matrix(problem), z) / 2)
-    arrives = is_cut & (approaches >= APPROACHES) & (z != 0)
-    trial = xp.where(arrives, xp.where(z > 0, space.upper, space.lower), x + z * reach)
-    is_newton = (
-        (solution.tries_left == 0) & (solution.damping <= space.eps) & (~is_cut | (z == 0)).all(axis=1)
-    )
-    return Proposal(space.clip(trial), xp.where(predicted > 0, predicted, 0), is_cut, is_newton)
+    first = Choice(nothing, may_detour, task.xp.ones_like(may_detour))
+    if pause is None:
+        return while_loop(task.xp, lambda last: last.is_open.any(), improve, first)
+    nothing = nothing._replace(solution=pause.solution)
+    return improve(first._replace(proposal=nothing, is_detour=may_detour & ~pause.shuns_detour))
 
 
 def _correction(memory: Memory) -> Array:
