@@ -1,8 +1,7 @@
-"""The gain from two CPU devices, by the objective's cost: `python -m benchmarks.devices [--quick]`."""
+"""The gain from two cores, for one search and for a batch: `python -m benchmarks.devices [--quick]`."""
 
 import argparse
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +19,10 @@ LANES = 16
 ANGLES = np.linspace(0.2, 2.5, 32)
 TRUTH = np.array([9.0, 0.3, 1.5])
 BOUNDS = [(1, 40), (0, 2), (0, 4)]
-BATCH, BATCH_STEPS, BATCH_BUDGET = 200, 5, 500
+BATCH, BATCH_STEPS, BATCH_BUDGET = 2000, 5, 500
+FORMS = {"jit(vmap)": 1, "vmap": 1, "jit(shard_map(vmap))": 2}
+"""With the number of CPU devices."""
+ON_CPU = {"jax_enable_x64": True, "jax_platforms": "cpu"}
 # The method, the steps of the simulation, and the budget.
 CASES = (("Multistart", 1, 40_000), ("Multistart", 30, 8000), ("Multistart", 1000, 800), ("Auto", 1000, 800))
 
@@ -56,11 +58,13 @@ def measure(method: str, steps: int, budget: int) -> dict[str, float]:
     return {"fun": float(result.fun), "seconds": seconds, "compile": compile_seconds}
 
 
-def compare(title: str, steps: int, budget: int, solve: Callable[[], dict[str, float]]) -> dict[str, Any]:
-    config = {"jax_enable_x64": True, "jax_platforms": "cpu"}
-    one, two = (in_fresh_process(solve, jax_num_cpu_devices=count, **config) for count in (1, 2))
+def compare(method: str, steps: int, budget: int) -> dict[str, Any]:
+    one, two = (
+        in_fresh_process(measure, method, steps, budget, jax_num_cpu_devices=count, **ON_CPU)
+        for count in (1, 2)
+    )
     return {
-        "search": title,
+        "search": f"{method}(lanes={LANES})",
         "ODE steps": steps,
         "µs per evaluation, one device": round(1e6 * one["seconds"] / budget, 1),
         "two devices": round(1e6 * two["seconds"] / budget, 1),
@@ -70,37 +74,50 @@ def compare(title: str, steps: int, budget: int, solve: Callable[[], dict[str, f
     }
 
 
-def measure_batch() -> dict[str, float]:
-    """Many small fits under `vmap`, of which each device takes a share."""
-    data = np.array([swing(TRUTH * factor, BATCH_STEPS) for factor in np.linspace(0.5, 1.5, BATCH)])
+def measure_batch(form: str, members: int) -> dict[str, float]:
+    """Many small fits, in one of the `FORMS`."""
+    truths = TRUTH * np.linspace(0.5, 1.5, members)[:, None]
+    data, fun = jax.vmap(swing, (0, None))(truths, BATCH_STEPS), functools.partial(misfit, steps=BATCH_STEPS)
+    solve = jax.vmap(
+        lambda data: jaxglob.minimize(fun, bounds=BOUNDS, args=(data,), max_evals=BATCH_BUDGET).fun
+    )
+    if "shard_map" in form:
+        mesh, spec = jax.sharding.Mesh(jax.devices(), "fits"), jax.P("fits")
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    solve = jax.jit(solve) if "jit" in form else solve
+    _, first = timed(solve, data)
+    values, seconds = timed(solve, data, repeats=3)
+    return {"fun": float(np.sum(values)), "seconds": seconds, "first": first}
 
-    @jax.vmap
-    def solve_all(data: jax.Array) -> jax.Array:
-        fun = functools.partial(misfit, steps=BATCH_STEPS)
-        return jaxglob.minimize(fun, bounds=BOUNDS, args=(data,), max_evals=BATCH_BUDGET).fun
 
-    mesh, spec = jax.sharding.Mesh(jax.devices(), "fits"), jax.P("fits")
-    program = jax.jit(jax.shard_map(solve_all, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
-    compiled, compile_seconds = timed(lambda: program.lower(data).compile())
-    values, seconds = timed(compiled, data, repeats=3)
-    return {"fun": float(np.sum(values)), "seconds": seconds, "compile": compile_seconds}
+def batches(members: int) -> list[dict[str, Any]]:
+    runs = [
+        in_fresh_process(measure_batch, form, members, jax_num_cpu_devices=devices, **ON_CPU)
+        for form, devices in FORMS.items()
+    ]
+    return [
+        {
+            "form": form,
+            "ms a fit": round(1e3 * run["seconds"] / members, 2),
+            "gain": round(runs[0]["seconds"] / run["seconds"], 2),
+            "difference in fun": abs(runs[0]["fun"] - run["fun"]),
+            "first call, s": round(run["first"], 1),
+        }
+        for form, run in zip(FORMS, runs, strict=True)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one short case; print and publish nothing")
     quick = parser.parse_args().quick
-    cases = [
-        (f"{method}(lanes={LANES})", steps, budget, functools.partial(measure, method, steps, budget))
-        for method, steps, budget in ([("Multistart", 1000, 160)] if quick else CASES)
-    ]
+    tables = {"devices": [compare(*case) for case in tqdm([("Multistart", 1000, 160)] if quick else CASES)]}
     if not quick:
-        cases.append((f"{BATCH} fits under shard_map", BATCH_STEPS, BATCH * BATCH_BUDGET, measure_batch))
-    rows = [compare(*case) for case in tqdm(cases)]
-    text = f"{table(rows)}\nMeasured on {machine()}."
-    print(text)
-    if not quick:
-        publish("docs/results/scaling.md", "devices", text)
+        tables["batches"] = batches(BATCH)
+    for name, rows in tables.items():
+        print(text := f"{table(rows)}\nMeasured on {machine()}.")
+        if not quick:
+            publish("docs/results/scaling.md", name, text)
 
 
 if __name__ == "__main__":

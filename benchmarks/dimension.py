@@ -133,9 +133,11 @@ def measure_wells(size: int) -> list[Row]:
         "auto under jit": timed(jax.jit(search), x0, shift, repeats=2),
     }
     costs = {name: seconds / int(result.nfev) for name, (result, seconds) in runs.items()}
+    shares = {name: int(result.njev) / int(result.nfev) for name, (result, _) in runs.items()}
     return [
         {
             "search": name,
+            "with a gradient": f"{shares.get(name, 1):.0%}",
             "ms per evaluation": round(1e3 * cost, 2),
             "over the bare gradient": round(cost / bare, 1),
             "over SciPy": round(cost / costs["SciPy's L-BFGS-B"], 2),

@@ -36,7 +36,7 @@ rng = np.random.default_rng(0)
 truths = lower + (upper - lower) * rng.uniform(0.1, 0.9, (1000, 3))
 signals = np.array([wave(truth) for truth in truths]) + rng.normal(0, 0.05, (1000, times.size))
 
-fits = np.asarray(jax.jit(jax.vmap(fit))(signals).x)
+fits = np.asarray(jax.vmap(fit)(signals).x)
 local_fits = np.array([fit_locally(data) for data in signals])
 right = np.abs(fits - truths)[:, 2] < 0.3
 local_right = np.abs(local_fits - truths)[:, 2] < 0.3

@@ -254,7 +254,7 @@ def test_a_checkpointed_adjoint_gives_way_to_differences_for_few_variables():
 
 def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch, compilations):
     loss = lambda x: (newton_root(x[0] + 6) - 2) ** 2 + x[1] ** 2
-    monkeypatch.setattr(executable, "_cores", lambda: 1)
+    monkeypatch.setattr("jaxglob.run.cores.count", lambda: 1)
     # With "auto", one thread alone would first look at the derivative.
     alone = jaxglob.minimize(loss, jac="forward", **QUICK)
 
@@ -267,7 +267,7 @@ def test_costly_rows_are_shared_among_threads_with_the_same_result(monkeypatch, 
             meeting.wait() if len(met) <= 2 else None
         return 0.0
 
-    monkeypatch.setattr(executable, "_cores", lambda: 2)
+    monkeypatch.setattr("jaxglob.run.cores.count", lambda: 2)
     monkeypatch.setattr(executable, "THREAD_SECONDS", -1)
     monkeypatch.setattr(executable, "perf_counter", clock)
     # Other threads do not see this setting, and must not compile for their own.

@@ -114,6 +114,6 @@ def test_a_plain_call_bounds_the_rows_and_threads_of_a_large_model(monkeypatch):
         setup = call.setup._replace(plan=call.setup.plan._replace(lanes=64, on_accelerator=on_accelerator))
         return executable.Program(call.model, call.inputs, setup, np.dtype(float), True)
 
-    monkeypatch.setattr(executable, "_cores", lambda: 64)
+    monkeypatch.setattr("jaxglob.run.cores.count", lambda: 64)
     assert len(program(50, True)._points) == program(50, False)._threads == 64
     assert len(program(5000, True)._points) == program(5000, False)._threads < 8

@@ -18,17 +18,18 @@ from jaxglob.api.sensitivity import is_zero, lagrangian, place, push_forward, st
 from jaxglob.backend import select
 from jaxglob.engine.result import Result, Status
 from jaxglob.engine.settings import Settings
-from jaxglob.model.context import exact_products
+from jaxglob.model.context import exact_products, is_transformed
 from jaxglob.model.model import Inputs, Model, Outputs
 from jaxglob.model.programs import mesh_of
 from jaxglob.problem.space import Space
 from jaxglob.problem.variables import Box, Variables
+from jaxglob.run import cores
 from jaxglob.run.devices import jit_in_mesh
 from jaxglob.run.evaluation.chunks import Setup
 from jaxglob.run.structures import of_arrays
 from jaxglob.run.traced import search
 
-Program = Callable[[Settings, Inputs], Result]
+Program = Callable[..., Result]
 
 
 def solve_differentiably(model: Model, setup: Setup, settings: Settings, inputs: Inputs) -> Result:
@@ -37,27 +38,27 @@ def solve_differentiably(model: Model, setup: Setup, settings: Settings, inputs:
     searcher = model.original or model
     if ("traced", setup) not in searcher.programs:
         searcher.programs["traced", setup] = _programs(searcher, setup)
-    searched, solved = searcher.programs["traced", setup]
-    if model.original is None:
-        return restructured(solved(settings, inputs))
-    # Only the search is known to be the same. Derivatives in `args` must follow the rules as they are now.
+    searched, attached = searcher.programs["traced", setup]
+    if not is_transformed():
+        return restructured(searched(settings, inputs))
+    if model.original is not None:
+        # Only the search is known to be the same. Derivatives in `args` must follow the rules as they are now.
+        attached = functools.partial(_differentiable, model, setup)
     with mesh_of(inputs):
-        return restructured(_solve(model, setup, searched, settings, inputs))
+        return restructured(attached(searched(*lax.stop_gradient((settings, inputs))), settings, inputs))
 
 
 def _programs(model: Model, setup: Setup) -> tuple[Program, Program]:
-    """The search, and the same with its derivative rule, which inside the jit only a differentiated call meets."""
-    # The inner jit makes the search one equation, which is quick to replay.
+    """The search, and its derivative rule, which inside the jit only a differentiated call meets."""
     searched = jit_in_mesh(functools.partial(search, model, setup))
+    is_on_one_cpu = jax.device_count() == 1 and not setup.plan.on_accelerator
+    # A callback of the user's may not be safe in threads.
+    if is_on_one_cpu and not model.traits.calls_users_python:
+        searched = cores.sharing_batches(searched)
+    return searched, jit_in_mesh(functools.partial(_differentiable, model, setup))
 
-    @jit_in_mesh
-    def jaxglob_solve(settings: Settings, inputs: Inputs) -> Result:
-        return _solve(model, setup, searched, settings, inputs)
 
-    return searched, jaxglob_solve
-
-
-def _solve(model: Model, setup: Setup, searched: Program, settings: Settings, inputs: Inputs) -> Result:
+def _differentiable(model: Model, setup: Setup, result: Result, settings: Settings, inputs: Inputs) -> Result:
     def at(x: jax.Array, parameters: list[Any]) -> Outputs:
         box, periods, *inputs = parameters
         return model.values(inputs, _wrapped(x, Box.of(box), periods))._replace(sample=None)
@@ -69,7 +70,6 @@ def _solve(model: Model, setup: Setup, searched: Program, settings: Settings, in
         forward=model.is_forward_only,
         batch_size=setup.batch_size,
     )
-    result = searched(*lax.stop_gradient((settings, inputs)))
     parameters = [settings.box, result._periods, *inputs]
     return _attach(setup.plan.variables, family, result, parameters, settings.tolerance)
 

@@ -4,10 +4,8 @@ It serves every stage of every method, and the errors of a fit.
 """
 
 import functools
-import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 from typing import Any
 
@@ -17,8 +15,9 @@ import numpy as np
 
 from jaxglob.engine.rows import Rows
 from jaxglob.model import failures
-from jaxglob.model.context import cpu_device, own_settings
+from jaxglob.model.context import cpu_device
 from jaxglob.model.model import Inputs, Model, Outputs
+from jaxglob.run import cores
 from jaxglob.run.devices import jit_in_mesh
 from jaxglob.run.evaluation.chunks import Setup, chunk_rows, rows_that_fit
 
@@ -47,7 +46,7 @@ class Program:
         # Devices that share the data must get their calls in one order, or each waits for the other.
         is_shared = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in inputs)
         at_once = setup.batch_size or rows_that_fit(model, size, derivatives)
-        self._threads = 1 if is_alone or is_wide or is_shared else min(_cores(), at_once)
+        self._threads = 1 if is_alone or is_wide or is_shared else min(cores.count(), at_once)
         key = "rows", derivatives, is_alone, is_wide and (setup.batch_size, setup.plan.lanes)
         if key not in model.programs:
             model.programs[key] = jit_in_mesh(functools.partial(jaxglob_objective, at, is_wide))
@@ -110,12 +109,7 @@ class Program:
             while (group := next_group()) is not None:
                 yield from self._call(rows, group)
 
-        def help_out(x64: bool) -> list[tuple[np.ndarray, Outcome]]:
-            # JAX keeps its settings for each thread.
-            with jax.enable_x64(x64), own_settings():
-                return list(work())
-
-        helpers = [_pool(os.getpid()).submit(help_out, jax.enable_x64.value) for _ in range(threads - 1)]
+        helpers = [cores.submit(lambda: list(work())) for _ in range(threads - 1)]
         try:
             yield from work()
         finally:
@@ -190,13 +184,3 @@ def _on_host(leaf: jax.Array) -> Any:
 
 def _joined(*parts: Any) -> Any:
     return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each `process`, because a fork has none of its parent's threads."""
-    return ThreadPoolExecutor(_cores(), "jaxglob")
