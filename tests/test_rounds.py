@@ -132,3 +132,18 @@ def test_a_fit_that_solves_its_subproblems_in_parts_visits_the_same_points(monke
     whole, few = accepted_points(task, valley, starts, 200)
     in_parts, many = accepted_points(task._replace(on_accelerator=True), valley, starts, 600)
     assert in_parts == whole and many > few
+
+
+def in_a_small_disc(x):
+    """NaN in all but a three-thousandth of the box."""
+    return -jnp.sqrt(1 - jnp.sum((x - 1.7) ** 2) / 0.01)
+
+
+@pytest.mark.parametrize("key", range(3))
+@pytest.mark.parametrize("lanes", [32, None], ids=["given", "of an accelerator"])
+def test_a_rare_start_does_not_wait_for_the_other_lanes(request, lanes, key):
+    if lanes is None:
+        request.getfixturevalue("accelerator")
+    method = jaxglob.Auto(lanes=lanes)
+    result = jaxglob.minimize(in_a_small_disc, bounds=[(-5, 5)] * 2, method=method, key=key, loop="python")
+    assert result.fun == pytest.approx(-1, abs=1e-9)

@@ -153,7 +153,8 @@ class Auto(Scheduler):
 
     def judged(self, task: Task, state: State) -> State:
         findings, lanes, has_waited = state.findings, state.descents.lanes, self._has_waited(task, state, 1)
-        is_polishing = (searching(lanes) & lanes.points().beats(findings.best)).any()
+        reached = select(lanes.steps == 0, state.descents.starts, lanes.points())
+        is_polishing = (searching(lanes) & reached.beats(findings.best)).any()
         if findings.vetting is not None:
             # There is no end to the descents on their way to a pole.
             is_polishing &= findings.vetting.singular == 0

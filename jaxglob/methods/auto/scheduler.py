@@ -43,7 +43,7 @@ class State(NamedTuple):
     """The work of each proposer that the clocks do not show yet."""
     is_done: Array
     descended: Array = 0
-    """The evaluations of descents, as far as they matter to the width."""
+    """The evaluations of descents, and of samples before the first minimum, as far as they matter to the width."""
 
 
 class Scheduler(Method):
@@ -168,11 +168,18 @@ class Scheduler(Method):
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
         state, is_idle = self._charged(task, state), state.team.acting == NOBODY
-        state = when(~is_idle, lambda: self._launched(task, state), state)
+        was_vacant, state = (
+            state.descents.is_vacant,
+            when(~is_idle, lambda: self._launched(task, state), state),
+        )
+        # Where hardly any point has a value, the few starts that have one must not wait for the lanes to fill.
+        is_barren = (
+            ~is_idle & (state.descents.is_vacant == was_vacant).all() & (state.findings.best.value == np.inf)
+        )
         has_ends, nothing = state.descents.has_ended.any(), Ends.none(task, state.descents.lanes.x)
         state, ends = when(has_ends, lambda: self._settled(task, state), (state, nothing))
         state = self.judged(task, self._taught(task, state, ends, has_ends | is_idle))
-        return self._next_turn(task, state._replace(key=_next(state.key)))
+        return self._next_turn(task, state._replace(key=_next(state.key)), is_barren)
 
     def _ask(self, gradient: bool, task: Task, state: State) -> tuple[State, Query]:
         team, query = state.team.ask(self._turn(task, state), gradient)
@@ -185,6 +192,8 @@ class Scheduler(Method):
             work = task.xp.maximum(work, width.lanes)  # All lanes have waited for it.
         unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + work)
         stage = select(is_ready, SCHEDULE, state.stage)
+        if width.steps > 1:
+            state = _widened(task, state, reply.live.sum() * (state.findings.best.value == np.inf))
         return state._replace(stage=stage, key=_next(state.key), team=team, unbooked=unbooked)
 
     def _trials(self, task: Task, state: State) -> tuple[State, Query]:
@@ -198,8 +207,7 @@ class Scheduler(Method):
         unbooked = state.unbooked + task.gradient_price * (_by_owner(state) & reply.live).sum(axis=1)
         state = state._replace(descents=descents, unbooked=unbooked)
         if self.width(task).steps > 1:
-            descended = task.xp.minimum(state.descended + reply.live.sum(), TO_EARN_A_LANE * len(reply.live))
-            state = state._replace(descended=descended)
+            state = _widened(task, state, reply.live.sum())
             is_due |= self._has_room(task, state)
         return state._replace(stage=select(is_due, SCHEDULE, DESCEND))
 
@@ -258,7 +266,7 @@ class Scheduler(Method):
         team, findings = state.team.taught(turn, ends, descents.owners, ~descents.is_vacant, is_news)
         return state._replace(team=team, findings=findings)
 
-    def _next_turn(self, task: Task, state: State) -> State:
+    def _next_turn(self, task: Task, state: State, is_barren: Array) -> State:
         xp, findings, team, width = task.xp, state.findings, state.team, self.width(task)
         running, in_use = (~state.descents.is_vacant).sum(), self.lanes_in_use(task, state)
         rooms = xp.full(len(team.members), width.lanes)
@@ -277,7 +285,8 @@ class Scheduler(Method):
                 is_urgent.any(), is_urgent.argmax(), select(clock.min() < np.inf, clock.argmin(), NOBODY)
             )
 
-        acting: Array = when(self._has_room(task, state), choose, np.int32(NOBODY))
+        has_turn = self._has_room(task, state) & ~(is_barren & (running > 0))
+        acting: Array = when(has_turn, choose, np.int32(NOBODY))
         vacancies = xp.minimum(in_use - running, rooms[acting])
         acting = select(vacancies > 0, acting, NOBODY)
         # The stage with gradients follows the one without, if there is that.
@@ -325,6 +334,12 @@ def _ask_vetting(task: Task, state: State) -> tuple[State, Query]:
 def _tell_vetting(task: Task, state: State, reply: Reply) -> State:
     findings, descents = vetting.tell(task, state.findings, state.descents, reply)
     return state._replace(stage=findings.vetting.next_stage, findings=findings, descents=descents)
+
+
+def _widened(task: Task, state: State, evaluations: Array) -> State:
+    return state._replace(
+        descended=task.xp.minimum(state.descended + evaluations, TO_EARN_A_LANE * task.lanes)
+    )
 
 
 def _by_owner(state: State) -> Array:
