@@ -54,15 +54,26 @@ def test_a_collapsing_component_is_not_followed_for_long():
     assert result.fun == regular
 
 
-def test_a_pole_is_no_success_and_the_true_minimum_is_kept():
-    def energy(x):
-        i, j = np.triu_indices(3, 1)
-        r = jnp.linalg.norm(x[i] - x[j], axis=1)
-        return jnp.sum(0.75 * jnp.exp(14 * (1 - r)) - 1.75 * r**-6)  # Each pair has -1 at r = 1.
+def collapsing_atoms(x):
+    i, j = np.triu_indices(3, 1)
+    r = jnp.linalg.norm(x[i] - x[j], axis=1)
+    return jnp.sum(0.75 * jnp.exp(14 * (1 - r)) - 1.75 * r**-6)  # Each pair has -1 at r = 1.
 
-    result = minimize(energy, np.array([[0, 0], [1.1, 0], [0.4, 1.0]]), bounds=jaxglob.Bounds(-2, 2))
+
+SQUARE, TRIANGLE = jaxglob.Bounds(np.full((3, 2), -2.0), 2), np.array([[0, 0], [1.1, 0], [0.4, 1.0]])
+
+
+# With these keys the probes pass a pole by: beside a minimum, after other poles, and in the very first descent.
+@pytest.mark.parametrize(("x0", "key"), [(TRIANGLE, 17), (None, 2), (None, 3)])
+def test_a_pole_is_no_success_and_the_true_minimum_is_kept(x0, key):
+    result = minimize(collapsing_atoms, x0, bounds=SQUARE, key=key)
     assert np.isclose(listed(result), -3).any()
     assert np.isclose(result.fun, -3) and result.success
+
+
+def test_the_poles_of_many_lanes_are_dropped_together(accelerator):
+    result = minimize(collapsing_atoms, bounds=SQUARE, max_evals=300_000, loop="python")
+    assert np.isclose(result.fun, -3) and 0 < result.info["singular"] < result.nit // 20
 
 
 @jax.numpy_dtype_promotion("standard")

@@ -11,6 +11,7 @@ import numpy as np
 from jaxglob.backend import Array, select, take
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point, best_row
+from jaxglob.local.solver import free_variables
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Findings
 
@@ -79,13 +80,27 @@ def ask(task: Task, findings: Findings, descents: Descents) -> tuple[Findings, Q
 
 
 def tell(task: Task, findings: Findings, descents: Descents, reply: Reply) -> tuple[Findings, Descents]:
-    """A descent that fails is forgotten."""
+    """A descent that fails is forgotten, and so are all others that were on their way to a pole."""
     ends, old = descents.ends(), findings.vetting
-    row = best_row(ends.value, ends.violation)
-    judged = _judged(task, findings, *take((descents.starts, ends), row), reply.value)
+    row, is_falling = best_row(ends.value, ends.violation), _are_falling(task, findings, descents, ends)
+    judged = _judged(task, findings, *take((descents.starts, ends, is_falling), row), reply.value)
     new = select(old.vouches, old._replace(vouched=findings.best.value, vouches=np.False_), judged)
-    has_failed = (new.singular > old.singular) & (np.arange(len(ends.x)) == row)
+    has_failed = (new.singular > old.singular) & ((np.arange(len(ends.x)) == row) | is_falling)
     return findings._replace(vetting=new), descents._replace(is_vacant=descents.is_vacant | has_failed)
+
+
+def _are_falling(task: Task, findings: Findings, descents: Descents, ends: Point) -> Array:
+    """Whether each end lies far below the usual values, on a steep slope. The probes may pass a pole by."""
+    lanes, (usual, size) = descents.lanes, _usual(task, findings, descents.starts)
+    is_free, gain = free_variables(task.space, lanes.x, lanes.gradient), usual - ends.value
+    slope = task.xp.where(is_free, abs(lanes.gradient) * task.space.length(lanes.x), 0).max(axis=1)
+    return (gain > STEEP * size) & (slope > STEEP * gain) & (not task.constrained)
+
+
+def _usual(task: Task, findings: Findings, start: Point) -> tuple[Array, Array]:
+    """The value of the best minimum, and the size of such values. Until there is one, the start stands in."""
+    value = task.xp.where(findings.best_value < np.inf, findings.best.value, start.value)
+    return value, task.xp.maximum(select(findings.best_value < np.inf, findings.depth, 0.0), abs(value))
 
 
 def _probes(task: Task, start: Array, x: Array, length: Array, is_wary: Array) -> tuple[Array, Array]:
@@ -113,7 +128,9 @@ def _probes(task: Task, start: Array, x: Array, length: Array, is_wary: Array) -
     return points, (np.arange(len(points)) < OUTWARD) | beyond.any()
 
 
-def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Array) -> Vetting:
+def _judged(
+    task: Task, findings: Findings, start: Point, end: Point, is_falling: Array, values: Array
+) -> Vetting:
     xp, eps, old = task.xp, task.space.eps, findings.vetting
     rises, fall = values - end.value, start.value - end.value
     changes = xp.where(rises < np.inf, abs(rises), 0)
@@ -133,11 +150,13 @@ def _judged(task: Task, findings: Findings, start: Point, end: Point, values: Ar
     drop = -xp.minimum(rises[BACK], rises[ONWARD]).min()
     is_sheer = changes[FAR_BACK] > SHEER * xp.maximum(fall, size)
     is_steep = drop > STEEP * NUDGES[-1] * eps**0.75 * xp.maximum(fall, abs(end.value))
-    is_plunging = is_steep & (drop > least * size) & (is_sheer | (end.value < value - STEEP * size))
+    usual, usual_size = _usual(task, findings, start)
+    is_deep = (end.value < usual - STEEP * usual_size) & (drop > least * usual_size)
+    is_plunging = (is_steep & is_sheer & (drop > least * size)) | (is_deep & (is_steep | is_falling))
     # Where a search has run off into rounding error, some point would pass every test in the end.
     to_failed, to_best = (abs((end.x - x) / task.space.scale).max() for x in (old.failed, findings.best.x))
     is_tainted = is_wary & (rises[INWARD] < np.inf) & (findings.best_value < np.inf) & (to_failed < to_best)
-    is_singular = (does_jump | is_plunging | is_tainted) & ~is_random
+    is_singular = (does_jump | is_plunging | is_tainted | (is_wary & is_falling)) & ~is_random
 
     level = 100 * eps * size
     is_unattained = (rises[OUTWARD] <= level) & (rises[INWARD] > level)
