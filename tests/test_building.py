@@ -159,3 +159,13 @@ def test_complex_waves_have_the_errors_that_their_jacobian_gives():
     np.testing.assert_allclose(
         fit.covariance, fit.fun / 77 * np.linalg.inv(jacobian.T @ jacobian), atol=1e-14
     )
+
+
+def test_the_few_rows_of_a_build_count_no_more_on_an_accelerator(accelerator, tmp_path):
+    result = solve(
+        simulated.tones(np.random.default_rng(2)),
+        max_evals=2000,
+        checkpoint=tmp_path / "run.npz",
+        loop="python",
+    )
+    assert 0 < stored(tmp_path / "run.npz", "findings.work") <= result.nfev

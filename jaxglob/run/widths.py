@@ -19,7 +19,7 @@ VARIABLES_ON_CPU = 5000
 """In all lanes. More would make a step no cheaper for each, and would only delay the first minima."""
 FULL = 2**22
 """About so many elements keep a GPU busy. More lanes would only take more memory."""
-MOST_HELD, LARGEST_MATRIX = 2**28, 300
+HELD_BY_LANES, LARGEST_MATRIX = 2**28, 300
 """The elements that all lanes may hold in the model and in a matrix of their solver, whose order is at most this."""
 LONGEST_STEP = 2.0
 """What one core would need for a step of all lanes on an accelerator, which is hundreds of times quicker."""
@@ -32,7 +32,7 @@ def lanes_for(model: Model, size: int, on_accelerator: bool, is_stepped: bool) -
     if on_accelerator:
         held = elements_of_gradient(model, size) + min(size, LARGEST_MATRIX) ** 2
         timely = LONGEST_STEP / max(seconds_of_gradient(model, size), 1e-9)
-        lanes = min(FULL / (size * model.rows), MOST_HELD / held, timely, MOST_ON_ACCELERATOR)
+        lanes = min(FULL / (size * model.rows), HELD_BY_LANES / held, timely, MOST_ON_ACCELERATOR)
     elif is_stepped and not model.traits.calls_users_python:
         steps = STEPS_OF_A_FIT if model.least_squares else STEPS
         lanes = steps * FOR_A_STEP / (seconds_of_gradient(model, size) + FOR_AN_ELEMENT * size)

@@ -189,7 +189,8 @@ class Scheduler(Method):
         team, is_ready = state.team.tell(self._turn(task, state), gradient, reply)
         width, work = self.width(task), reply.live.sum()
         if width.crowd > 1:
-            work = task.xp.maximum(work, width.lanes)  # All lanes have waited for it.
+            # All lanes have waited for it. But a few rows must not count for more than they do on a CPU.
+            work = task.xp.maximum(work, task.xp.minimum(work * width.crowd, width.lanes))
         unbooked = put(state.unbooked, team.acting, state.unbooked[team.acting] + work)
         stage = select(is_ready, SCHEDULE, state.stage)
         if width.steps > 1:
