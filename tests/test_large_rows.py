@@ -16,6 +16,7 @@ from jaxglob.problem.space import Space
 from jaxglob.problem.variables import read_variables
 from jaxglob.run import compiled
 from jaxglob.run.widths import LARGE
+from tests.guesses import Guesses
 
 LONG = 4096
 
@@ -88,3 +89,21 @@ def test_an_idle_lane_keeps_its_memory(solver):
     assert not np.array_equal(after.trial[0], lanes.trial[0])
     for new, old in zip(jax.tree.leaves(after), jax.tree.leaves(lanes), strict=True):
         np.testing.assert_array_equal(new[1], old[1])
+
+
+def test_a_long_slice_ends_at_the_time_limit(monkeypatch):
+    monkeypatch.setattr(compiled, "TO_COPY_A_BYTE", 1)
+    seconds, steps = [0.0], compiled.CompiledStages.steps
+
+    def timed_steps(stages, run, pause):
+        """An evaluation takes a second."""
+        for after in steps(stages, run, pause):
+            seconds[0] += float(after.ledger.nfev - run.ledger.nfev)
+            yield after
+
+    monkeypatch.setattr(compiled.CompiledStages, "steps", timed_steps)
+    for module in ("course", "stepped", "monitor"):
+        monkeypatch.setattr(f"jaxglob.run.{module}.monotonic", lambda: seconds[0])
+    options = {"method": Guesses(), "loop": "compiled", "max_evals": 10**6, "max_time": 3000}
+    result = jaxglob.minimize(lambda x: jnp.sum(x**2), bounds=[(-1, 2)] * 3, **options)
+    assert 3000 <= result.nfev < 3100

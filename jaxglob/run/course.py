@@ -36,6 +36,7 @@ class Course:
         self.run = self.driver.start(aux)
         self.compile_seconds = 0.0
         """Spent on compiling since it began, which `max_time` does not count."""
+        self.deadline = math.inf
         self._spent = 0
         """The evaluations of its stretches, without those of a checkpoint."""
 
@@ -52,7 +53,7 @@ class Course:
 
         The first stretches double in length, so that a callback can follow a short search too.
         """
-        until, nfev = min(deadline, monotonic() + STRETCH_SECONDS), self.nfev
+        self.deadline, until, nfev = deadline, min(deadline, monotonic() + STRETCH_SECONDS), self.nfev
         while self.running and self.step(until):
             if (done := self.nfev - nfev) and (done >= self._spent or monotonic() >= until):
                 break

@@ -57,8 +57,8 @@ class SteppedCourse(Course):
         self._uncut = self.run
         """The latest run whose last batch the budget cannot have cut short."""
         self._nerr = self._nerr_uncut = 0
-        self._pace = 1.0
-        """The evaluations for the next slice of compiled stages."""
+        self._pace = self._rate = 1.0
+        """The evaluations for the next slice of compiled stages, and those of a second in the last."""
         self._compiled: CompiledStages | None = None
         self._hot: Sequence[int] = tuple(self.driver.method.hot_stages(self.driver.task))
         self._compiles_at = math.inf
@@ -178,11 +178,14 @@ class SteppedCourse(Course):
             )
             self.compile_seconds += monotonic() - start
         start, nfev = monotonic(), self.nfev
-        for run in self._compiled.steps(self.run, min(nfev + int(self._pace), self.budget)):
+        # The slices of a large state last minutes.
+        count = int(max(1, min(self._pace, self._rate * (self.deadline - start))))
+        for run in self._compiled.steps(self.run, min(nfev + count, self.budget)):
             self._move_to(run, 0)
-        if (done := self.nfev - nfev) < int(self._pace):
+        if (done := self.nfev - nfev) < count:
             return True
-        self._pace = max(1, done * min(4, self._compiled.seconds / max(monotonic() - start, 1e-9)))
+        self._rate = done / max(monotonic() - start, 1e-9)
+        self._pace = max(1, min(4 * done, self._rate * self._compiled.seconds))
         return False
 
     def _move_to(self, run: Run, errors: int) -> None:
