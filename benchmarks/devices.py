@@ -74,9 +74,9 @@ def compare(method: str, steps: int, budget: int) -> dict[str, Any]:
     }
 
 
-def measure_batch(form: str, members: int) -> dict[str, float]:
+def measure_batch(form: str) -> dict[str, float]:
     """Many small fits, in one of the `FORMS`."""
-    truths = TRUTH * np.linspace(0.5, 1.5, members)[:, None]
+    truths = TRUTH * np.linspace(0.5, 1.5, BATCH)[:, None]
     data, fun = jax.vmap(swing, (0, None))(truths, BATCH_STEPS), functools.partial(misfit, steps=BATCH_STEPS)
     solve = jax.vmap(
         lambda data: jaxglob.minimize(fun, bounds=BOUNDS, args=(data,), max_evals=BATCH_BUDGET).fun
@@ -90,15 +90,15 @@ def measure_batch(form: str, members: int) -> dict[str, float]:
     return {"fun": float(np.sum(values)), "seconds": seconds, "first": first}
 
 
-def batches(members: int) -> list[dict[str, Any]]:
+def batches() -> list[dict[str, Any]]:
     runs = [
-        in_fresh_process(measure_batch, form, members, jax_num_cpu_devices=devices, **ON_CPU)
+        in_fresh_process(measure_batch, form, jax_num_cpu_devices=devices, **ON_CPU)
         for form, devices in FORMS.items()
     ]
     return [
         {
             "form": form,
-            "ms a fit": round(1e3 * run["seconds"] / members, 2),
+            "ms a fit": round(1e3 * run["seconds"] / BATCH, 2),
             "gain": round(runs[0]["seconds"] / run["seconds"], 2),
             "difference in fun": abs(runs[0]["fun"] - run["fun"]),
             "first call, s": round(run["first"], 1),
@@ -113,7 +113,7 @@ def main() -> None:
     quick = parser.parse_args().quick
     tables = {"devices": [compare(*case) for case in tqdm([("Multistart", 1000, 160)] if quick else CASES)]}
     if not quick:
-        tables["batches"] = batches(BATCH)
+        tables["batches"] = batches()
     for name, rows in tables.items():
         print(text := f"{table(rows)}\nMeasured on {machine()}.")
         if not quick:

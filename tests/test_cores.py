@@ -19,7 +19,7 @@ def parts(monkeypatch):
     """A list with an entry for each part that another thread was given, as if there were two cores."""
     given, submit = [], cores.submit
     monkeypatch.setattr(cores, "count", lambda: 2)
-    monkeypatch.setattr(cores, "submit", lambda work: given.append(work) or submit(work))
+    monkeypatch.setattr(cores, "submit", lambda *work: given.append(work) or submit(*work))
     return given
 
 

@@ -74,6 +74,11 @@ def free_variables(space: Space, x: Array, gradient: Array) -> Array:
     return space.continuous & ~pressed
 
 
+def steepest_slope(space: Space, x: Array, gradient: Array) -> Array:
+    """At each point, the largest change over one length of a free variable."""
+    return space.xp.where(free_variables(space, x, gradient), abs(gradient) * space.length(x), 0).max(axis=-1)
+
+
 def status_of(has_failed: Array, has_converged: Array) -> Array:
     xp = namespace(has_failed)
     return xp.where(has_failed, ABANDONED, xp.where(has_converged, CONVERGED, SEARCHING))

@@ -20,13 +20,13 @@ def count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def submit(work: Callable[[], Any]) -> Future[Any]:
+def submit(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
     """To another thread. It may call compiled programs, which keep all the settings of JAX but x64."""
     x64 = jax.enable_x64.value
 
     def with_settings() -> Any:
         with jax.enable_x64(x64), own_settings():
-            return work()
+            return work(*arguments)
 
     return _pool(os.getpid()).submit(with_settings)
 
@@ -54,14 +54,14 @@ def sharing_batches(program: Callable[..., Any]) -> Callable[..., Any]:
             # The last part is filled with repeats, so that one program serves all.
             parts = np.minimum(np.arange(size + -size % length, dtype=np.int32), size - 1).reshape(-1, length)
             compiled = jaxglob_part.lower(structure, axes, parts[0], leaves).compile()
-            result = _joined(_each(lambda part: compiled(part, leaves), parts), size)
+            result = _joined(_each(lambda part: jax.block_until_ready(compiled(part, leaves)), parts), size)
         return result, jax.tree.map(lambda _: True, result)
 
     return sharing
 
 
 def _each(run: Callable[[Any], Any], parts: np.ndarray) -> list[Any]:
-    futures = [submit(lambda part=part: jax.block_until_ready(run(part))) for part in parts]  # type: ignore[misc]
+    futures = [submit(run, part) for part in parts]
     try:
         return [future.result() for future in futures]
     finally:

@@ -7,7 +7,7 @@ from jaxglob.engine.protocol import Task
 from jaxglob.engine.ranking import Point, best_row
 from jaxglob.engine.tally import level_of
 from jaxglob.local.lanes import minimum_values
-from jaxglob.local.solver import free_variables
+from jaxglob.local.solver import steepest_slope
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.effort import favours_descents, is_structured
 from jaxglob.methods.auto.evidence import NEGLIGIBLE, ROUNDING
@@ -149,8 +149,7 @@ def _is_known(task: Task, findings: Findings, descents: Descents, ends: Point) -
 
 
 def _is_rough(task: Task, findings: Findings, start: Point, end: Point, gradient: Array) -> Array:
-    xp, space = task.xp, task.space
-    slope = xp.where(free_variables(space, end.x, gradient), abs(gradient) * space.length(end.x), 0).max()
+    xp, slope = task.xp, steepest_slope(task.space, end.x, gradient)
     fall = xp.where(end.value < np.inf, start.value - end.value, 0)
     # Dear functions mostly hold an adaptive solver, whose error would pass for a kink after a short descent.
     fall = xp.maximum(fall, findings.depth) if favours_descents(task) else fall

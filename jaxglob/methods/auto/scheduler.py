@@ -168,14 +168,11 @@ class Scheduler(Method):
     def _schedule(self, task: Task, state: State) -> State:
         """End a proposer's turn, book the descents that have ended, and give the next turn."""
         state, is_idle = self._charged(task, state), state.team.acting == NOBODY
-        was_vacant, state = (
-            state.descents.is_vacant,
-            when(~is_idle, lambda: self._launched(task, state), state),
-        )
+        was_vacant = state.descents.is_vacant
+        state = when(~is_idle, lambda: self._launched(task, state), state)
+        has_launched = (state.descents.is_vacant != was_vacant).any()
         # Where hardly any point has a value, the few starts that have one must not wait for the lanes to fill.
-        is_barren = (
-            ~is_idle & (state.descents.is_vacant == was_vacant).all() & (state.findings.best.value == np.inf)
-        )
+        is_barren = ~is_idle & ~has_launched & (state.findings.best.value == np.inf)
         has_ends, nothing = state.descents.has_ended.any(), Ends.none(task, state.descents.lanes.x)
         state, ends = when(has_ends, lambda: self._settled(task, state), (state, nothing))
         state = self.judged(task, self._taught(task, state, ends, has_ends | is_idle))

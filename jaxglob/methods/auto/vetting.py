@@ -11,7 +11,7 @@ import numpy as np
 from jaxglob.backend import Array, select, take
 from jaxglob.engine.protocol import Query, Reply, Task
 from jaxglob.engine.ranking import Point, best_row
-from jaxglob.local.solver import free_variables
+from jaxglob.local.solver import steepest_slope
 from jaxglob.methods.auto.descents import Descents
 from jaxglob.methods.auto.findings import Findings
 
@@ -92,8 +92,7 @@ def tell(task: Task, findings: Findings, descents: Descents, reply: Reply) -> tu
 def _are_falling(task: Task, findings: Findings, descents: Descents, ends: Point) -> Array:
     """Whether each end lies far below the usual values, on a steep slope. The probes may pass a pole by."""
     lanes, (usual, size) = descents.lanes, _usual(task, findings, descents.starts)
-    is_free, gain = free_variables(task.space, lanes.x, lanes.gradient), usual - ends.value
-    slope = task.xp.where(is_free, abs(lanes.gradient) * task.space.length(lanes.x), 0).max(axis=1)
+    slope, gain = steepest_slope(task.space, lanes.x, lanes.gradient), usual - ends.value
     return (gain > STEEP * size) & (slope > STEEP * gain) & (not task.constrained)
 
 

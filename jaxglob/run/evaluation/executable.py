@@ -109,7 +109,7 @@ class Program:
             while (group := next_group()) is not None:
                 yield from self._call(rows, group)
 
-        helpers = [cores.submit(lambda: list(work())) for _ in range(threads - 1)]
+        helpers = [cores.submit(list, work()) for _ in range(threads - 1)]
         try:
             yield from work()
         finally:
